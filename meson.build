@@ -1,0 +1,40 @@
+project(
+  'sifs',
+  'c',
+  version: '1.0.0',
+  meson_version: '>= 0.61',
+  default_options: ['c_std=gnu11', 'buildtype=debugoptimized', 'warning_level=2'],
+)
+
+add_project_arguments(
+  '-D_GNU_SOURCE',
+  '-D_FILE_OFFSET_BITS=64',
+  '-DSIFS_VERSION="@0@"'.format(meson.project_version()),
+  # Callbacks take parameters that they have no use for.
+  '-Wno-unused-parameter',
+  language: 'c',
+)
+
+# For the product's source. With -Dwerror=true they are the type check.
+strict_warnings = [
+  '-Wconversion',
+  '-Wsign-conversion',
+  '-Wshadow',
+  '-Wstrict-prototypes',
+  '-Wmissing-prototypes',
+  '-Wformat=2',
+  '-Wundef',
+  '-Wvla',
+  '-Wwrite-strings',
+]
+
+core_dependencies = [
+  dependency('glib-2.0', version: '>= 2.72', include_type: 'system'),
+  dependency('threads'),
+  dependency('libxxhash').partial_dependency(compile_args: true, includes: true),
+  dependency('liblz4'),
+  dependency('libzstd'),
+]
+
+subdir('src')
+subdir('tests')

@@ -1,0 +1,11 @@
+/* Names are any bytes. These keep them from breaking what they are printed into. */
+#pragma once
+
+#include "base/bytes.h"
+
+/* Valid, printable UTF-8 on one line: a backslash becomes \\, and control characters and invalid
+ * bytes become \n, \t or \xHH. The caller frees it. */
+char *text_escape(const char *text);
+
+/* The one of `candidates`, which ends with NULL, that `word` is probably a slip for; or NULL. */
+const char *text_suggest(const char *word, const char *const *candidates);

@@ -1,0 +1,3 @@
+criterion = dependency('criterion', required: false, disabler: true)
+
+subdir('unit')

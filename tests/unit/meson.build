@@ -1,0 +1,12 @@
+# One Criterion program for each test_NAME.c, in alphabetical order.
+unit_tests = [
+]
+
+foreach name : unit_tests
+  test(
+    name,
+    executable('test_' + name, 'test_' + name + '.c', dependencies: [core, criterion]),
+    suite: 'unit',
+    timeout: 600,
+  )
+endforeach
