@@ -1,3 +1,4 @@
 criterion = dependency('criterion', required: false, disabler: true)
 
+subdir('support')
 subdir('unit')

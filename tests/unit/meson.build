@@ -1,11 +1,12 @@
 # One Criterion program for each test_NAME.c, in alphabetical order.
 unit_tests = [
+  'sim_disk',
 ]
 
 foreach name : unit_tests
   test(
     name,
-    executable('test_' + name, 'test_' + name + '.c', dependencies: [core, criterion]),
+    executable('test_' + name, 'test_' + name + '.c', dependencies: [core, criterion, sim_disk]),
     suite: 'unit',
     timeout: 600,
   )
