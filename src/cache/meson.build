@@ -1,1 +1,4 @@
-core_sources += files()
+core_sources += files(
+  'memory_pressure.c',
+  'soft_cache.c',
+)
