@@ -1,1 +1,4 @@
-program_sources += files()
+program_sources += files(
+  'activity.c',
+  'activity_paths.c',
+)

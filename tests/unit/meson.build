@@ -1,5 +1,6 @@
 # One Criterion program for each test_NAME.c, in alphabetical order.
 unit_tests = [
+  'fifo_buffer',
   'sim_disk',
 ]
 
