@@ -1,4 +1,4 @@
-source_includes = include_directories('.', '../include')
+source_includes = include_directories('.')
 
 # Each layer includes only those before it.
 core_sources = []

@@ -7,5 +7,8 @@ core_sources += files(
   'env.c',
   'error.c',
   'file_header.c',
+  'options.c',
   'spill.c',
+  'text.c',
+  'units.c',
 )

@@ -1,6 +1,7 @@
 # One Criterion program for each test_NAME.c, in alphabetical order.
 unit_tests = [
   'fifo_buffer',
+  'options',
   'sim_disk',
 ]
 
