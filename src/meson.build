@@ -1,4 +1,4 @@
-source_includes = include_directories('.')
+source_includes = include_directories('.', '../include')
 
 # Each layer includes only those before it.
 core_sources = []
