@@ -15,6 +15,12 @@ add_project_arguments(
   language: 'c',
 )
 
+# Older clang takes a variable that is there for its cleanup, such as a lock guard, for unused.
+compiler = meson.get_compiler('c')
+if compiler.get_id() == 'clang' and compiler.version().version_compare('< 15')
+  add_project_arguments('-Wno-unused-variable', language: 'c')
+endif
+
 # For the product's source. With -Dwerror=true they are the type check.
 strict_warnings = [
   '-Wconversion',

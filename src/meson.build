@@ -14,6 +14,10 @@ subdir('api')
 subdir('fuse')
 subdir('cli')
 
+if get_option('b_sanitize') == 'thread'
+  core_sources += files('../tests/support/tsan_glib.c')
+endif
+
 core_library = static_library(
   'core',
   core_sources,
