@@ -43,4 +43,17 @@ core_dependencies = [
 ]
 
 subdir('src')
+
+program = executable(
+  'sifs',
+  program_sources,
+  c_args: strict_warnings,
+  dependencies: [
+    core,
+    dependency('fuse3', version: '>= 3.14', include_type: 'system'),
+    dependency('json-glib-1.0', include_type: 'system'),
+  ],
+  build_by_default: false,
+)
+
 subdir('tests')

@@ -24,13 +24,13 @@ static gsize printable_length(const char *text)
     return (gsize)g_unichar_to_utf8(character, NULL);
 }
 
-char *text_escape(const char *text)
+static char *escape(const char *text, const char *backslash)
 {
     GString *escaped = g_string_sized_new(strlen(text));
     while (*text) {
         gsize length = printable_length(text);
         if (*text == '\\')
-            g_string_append(escaped, "\\\\");
+            g_string_append(escaped, backslash);
         else if (*text == '\n')
             g_string_append(escaped, "\\n");
         else if (*text == '\t')
@@ -42,6 +42,16 @@ char *text_escape(const char *text)
         text += MAX(length, 1);
     }
     return g_string_free(escaped, FALSE);
+}
+
+char *text_escape(const char *text)
+{
+    return escape(text, "\\\\");
+}
+
+char *text_escape_message(const char *message)
+{
+    return escape(message, "\\");
 }
 
 static gboolean same_letter(char left, char right)

@@ -7,5 +7,8 @@
  * bytes become \n, \t or \xHH. The caller frees it. */
 char *text_escape(const char *text);
 
+/* The same, but backslashes stay: for a message, in which some names may be escaped already. */
+char *text_escape_message(const char *message);
+
 /* The one of `candidates`, which ends with NULL, that `word` is probably a slip for; or NULL. */
 const char *text_suggest(const char *word, const char *const *candidates);

@@ -60,7 +60,9 @@ gboolean call_has(const Call *call, const char *flag);
 /* Applies every -o to `options`, which is initialized, and makes index_dir absolute. */
 gboolean call_options(const Call *call, Options *options, GError **error);
 
-/* Turns the error just set, by a parser of the value of `flag`, into ERROR_USAGE. Returns FALSE. */
+/* These turn the error that a parser has just set into ERROR_USAGE, and return FALSE. The second
+ * adds which flag had the value. */
+gboolean blame_usage(GError **error);
 gboolean blame_flag(GError **error, const char *flag);
 
 Call *call_new(const Command *command);

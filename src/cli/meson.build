@@ -1,1 +1,22 @@
-program_sources += files()
+program_sources += files(
+  'arguments.c',
+  'channel.c',
+  'client.c',
+  'command.c',
+  'command_keys.c',
+  'command_mount.c',
+  'command_stats.c',
+  'command_ttl.c',
+  'command_unmount.c',
+  'command_upkeep.c',
+  'commands.c',
+  'console.c',
+  'daemon.c',
+  'job.c',
+  'main.c',
+  'paths.c',
+  'progress_bar.c',
+  'server.c',
+  'stop_signals.c',
+  'target.c',
+)

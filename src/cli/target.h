@@ -39,3 +39,6 @@ char *target_unmounted_store(const char *path, GError **error);
 
 /* How a command opens a store: reporting to standard error, and waiting a while for its lock. */
 StoreConfig target_store_config(const Options *options);
+
+/* Opens the store at the resolved `path`. EBUSY at once if it is mounted. */
+Fs *target_open_unmounted(const char *path, const StoreConfig *config, GError **error);

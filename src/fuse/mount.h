@@ -15,6 +15,9 @@ gboolean mount_serve(Mount *mount, GError **error);
 /* May be called from a signal handler. */
 void mount_stop(Mount *mount);
 
+/* FALSE from the moment umount returns, though mount_serve may not have noticed yet. */
+gboolean mount_is_connected(Mount *mount);
+
 /* Returns once the kernel has dropped what the changes announced so far made stale, so that they
  * show on the mount. For any thread that is not serving a request. */
 void mount_wait_for_kernel(Mount *mount);

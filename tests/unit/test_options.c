@@ -104,6 +104,7 @@ Test(text, escaping_leaves_one_printable_line)
 {
     expect_text(text_escape("caf\xc3\xa9 \"x\""), "caf\xc3\xa9 \"x\"");
     expect_text(text_escape("a\nb\tc\\d"), "a\\nb\\tc\\\\d");
+    expect_text(text_escape_message("a\nb\\n"), "a\\nb\\n");
     expect_text(text_escape("\x1b[2J\x7f"), "\\x1b[2J\\x7f");
     expect_text(text_escape("\xff-\xc3"), "\\xff-\\xc3");
     expect_text(text_escape("\xc0\xaf\xed\xa0\x80"), "\\xc0\\xaf\\xed\\xa0\\x80");

@@ -1,0 +1,39 @@
+/* The table of commands. */
+#include "base/text.h"
+#include "cli/command.h"
+
+/* clang-format off */
+const Command *const commands[] = {
+    &command_mount,
+    &command_unmount,
+    &command_put,
+    &command_get,
+    &command_rm,
+    &command_ls,
+    &command_ttl,
+    &command_stats,
+    &command_inspect,
+    &command_compact,
+    &command_purge,
+    &command_clear,
+    &command_destroy,
+    NULL,
+};
+/* clang-format on */
+
+const Command *command_find(const char *name, GError **error)
+{
+    const char *names[G_N_ELEMENTS(commands)] = {NULL};
+    for (gsize i = 0; commands[i]; i++) {
+        if (g_str_equal(name, commands[i]->name))
+            return commands[i];
+        names[i] = commands[i]->name;
+    }
+    /* It is as near to "mount", which would be the opposite of what was meant. */
+    const char *meant = g_str_equal(name, "umount") ? "unmount" : text_suggest(name, names);
+    if (meant)
+        fail(error, ERROR_USAGE, "unknown command '%s'; did you mean '%s'?", name, meant);
+    else
+        fail(error, ERROR_USAGE, "unknown command '%s'; 'sifs --help' lists the commands", name);
+    return NULL;
+}

@@ -1,0 +1,188 @@
+#include "cli/paths.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mount.h>
+#include <sys/statfs.h>
+#include <unistd.h>
+
+#include "base/error.h"
+#include "log/layout.h"
+
+char *path_resolve(const char *path, GError **error)
+{
+    if (!*path) {
+        fail(error, ENOENT, "an empty argument is not a path");
+        return NULL;
+    }
+    g_autofree char *known = g_strdup(path);
+    g_autofree char *rest = g_strdup(".");
+    for (;;) {
+        /* A trailing slash would make realpath look inside a mount that may be dead. */
+        for (gsize length = strlen(known); length > 1 && known[length - 1] == '/'; length--)
+            known[length - 1] = '\0';
+        g_autofree char *real = realpath(known, NULL);
+        if (real)
+            return g_canonicalize_filename(rest, real);
+        int cause = errno;
+        g_autofree char *name = g_path_get_basename(known);
+        if (g_str_equal(name, "..") || g_str_equal(known, ".") || g_str_equal(known, "/")) {
+            fail_errno(error, cause, "cannot find %s", path);
+            return NULL;
+        }
+        g_autofree char *old_known = known;
+        g_autofree char *old_rest = rest;
+        known = g_path_get_dirname(old_known);
+        rest = g_build_filename(name, old_rest, NULL);
+    }
+}
+
+const char *path_below(const char *path, const char *directory)
+{
+    if (!g_str_has_prefix(path, directory))
+        return NULL;
+    const char *rest = path + strlen(directory);
+    if (*rest == '/')
+        return rest + 1;
+    return !*rest || g_str_equal(directory, "/") ? rest : NULL;
+}
+
+gboolean path_is_store(const char *path)
+{
+    g_autofree char *first = g_build_filename(path, LAYOUT_MANIFEST_0, NULL);
+    g_autofree char *second = g_build_filename(path, LAYOUT_MANIFEST_1, NULL);
+    return access(first, F_OK) == 0 || access(second, F_OK) == 0;
+}
+
+/* Every mount is kept, since one of another type may cover ours. Theirs have no store_path. */
+struct MountTable {
+    GArray *entries;
+};
+
+static void clear_entry(void *data)
+{
+    MountEntry *entry = data;
+    g_free(entry->store_path);
+    g_free(entry->mount_point);
+    g_free(entry->root);
+}
+
+/* proc(5): "id parent device root mount-point options [tag...] - type source options". */
+static void add_line(MountTable *table, const char *line)
+{
+    enum {
+        ROOT = 3,
+        MOUNT_POINT = 4,
+        FIRST_TAG = 6
+    };
+    g_auto(GStrv) fields = g_strsplit(line, " ", 0);
+    guint count = g_strv_length(fields);
+    guint dash = FIRST_TAG;
+    while (dash < count && !g_str_equal(fields[dash], "-"))
+        dash++;
+    if (dash + 2 >= count)
+        return;
+    gboolean ours = g_str_equal(fields[dash + 1], "fuse.sifs");
+    MountEntry entry = {
+        .store_path = ours ? g_strcompress(fields[dash + 2]) : NULL,
+        .mount_point = g_strcompress(fields[MOUNT_POINT]),
+        .root = g_strcompress(fields[ROOT]),
+    };
+    g_array_append_val(table->entries, entry);
+}
+
+MountTable *mount_table_read(GError **error)
+{
+    g_autofree char *text = NULL;
+    if (!g_file_get_contents("/proc/self/mountinfo", &text, NULL, NULL)) {
+        fail(error, ENOENT, "cannot read /proc/self/mountinfo; is /proc mounted?");
+        return NULL;
+    }
+    MountTable *table = g_new(MountTable, 1);
+    table->entries = g_array_new(FALSE, FALSE, sizeof(MountEntry));
+    g_array_set_clear_func(table->entries, clear_entry);
+    g_auto(GStrv) lines = g_strsplit(text, "\n", 0);
+    for (char **line = lines; *line; line++)
+        add_line(table, *line);
+    return table;
+}
+
+void mount_table_free(MountTable *table)
+{
+    g_array_unref(table->entries);
+    g_free(table);
+}
+
+const MountEntry *mount_table_holding(const MountTable *table, const char *path)
+{
+    const MountEntry *deepest = NULL;
+    for (guint i = 0; i < table->entries->len; i++) {
+        const MountEntry *entry = &g_array_index(table->entries, MountEntry, i);
+        if (path_below(path, entry->mount_point) &&
+            (!deepest || path_below(entry->mount_point, deepest->mount_point)))
+            deepest = entry;
+    }
+    return deepest && deepest->store_path ? deepest : NULL;
+}
+
+const MountEntry *mount_table_at(const MountTable *table, const char *path)
+{
+    const MountEntry *entry = mount_table_holding(table, path);
+    return entry && g_str_equal(entry->mount_point, path) ? entry : NULL;
+}
+
+const MountEntry *mount_table_next_of(const MountTable *table, const char *store_path,
+                                      const MountEntry *previous)
+{
+    const MountEntry *first = &g_array_index(table->entries, MountEntry, 0);
+    const MountEntry *end = first + table->entries->len;
+    for (const MountEntry *entry = previous ? previous + 1 : first; entry < end; entry++) {
+        if (g_strcmp0(entry->store_path, store_path) == 0)
+            return entry;
+    }
+    return NULL;
+}
+
+gboolean mount_entry_is_dead(const MountEntry *entry)
+{
+    /* Not stat, which the kernel may answer from its cache. */
+    struct statfs unused;
+    return statfs(entry->mount_point, &unused) != 0 && (errno == ENOTCONN || errno == ECONNABORTED);
+}
+
+static gboolean fail_busy(const MountEntry *entry, GError **error)
+{
+    return fail(error, EBUSY,
+                "%s is busy: a program has a file open or its working directory there "
+                "('fuser -vm' shows which)",
+                entry->mount_point);
+}
+
+static gboolean run_fusermount(const MountEntry *entry, gboolean lazily, GError **error)
+{
+    const char *words[] = {"fusermount3", lazily ? "-uz" : "-u", "--", entry->mount_point, NULL};
+    g_auto(GStrv) environment = g_environ_setenv(g_get_environ(), "LC_ALL", "C", TRUE);
+    g_autofree char *complaint = NULL;
+    g_autoptr(GError) cause = NULL;
+    int status = 0;
+    if (!g_spawn_sync("/", (char **)words, environment, G_SPAWN_SEARCH_PATH, NULL, NULL, NULL,
+                      &complaint, &status, &cause))
+        return fail(error, ENOENT, "cannot unmount %s: %s", entry->mount_point, cause->message);
+    if (status == 0)
+        return TRUE;
+    if (strstr(complaint, g_strerror(EBUSY)))
+        return fail_busy(entry, error);
+    return fail(error, EPERM, "cannot unmount %s: %s", entry->mount_point, g_strchomp(complaint));
+}
+
+gboolean mount_entry_unmount(const MountEntry *entry, GError **error)
+{
+    gboolean dead = mount_entry_is_dead(entry);
+    if (umount2(entry->mount_point, UMOUNT_NOFOLLOW | (dead ? MNT_DETACH : 0)) == 0)
+        return TRUE;
+    if (errno == EPERM)
+        return run_fusermount(entry, dead, error);
+    if (errno == EBUSY)
+        return fail_busy(entry, error);
+    return fail_errno(error, errno, "cannot unmount %s", entry->mount_point);
+}
