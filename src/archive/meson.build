@@ -1,1 +1,5 @@
-core_sources += files()
+core_sources += files(
+  'journal.c',
+  'journal_draft.c',
+  'journal_format.c',
+)

@@ -2,6 +2,9 @@
 unit_tests = [
   'fifo_buffer',
   'options',
+  'journal',
+  'journal_crash',
+  'journal_sharing',
   'sim_disk',
 ]
 
