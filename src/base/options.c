@@ -168,8 +168,8 @@ static gboolean parse_compression(const char *value, Compression *compression, G
 static void add_kernel_option(Options *options, const char *name, const char *value)
 {
     GString *list = g_string_new(options->kernel_options);
-    g_string_append_printf(list, "%s%s%s", list->len ? "," : "", name, value ? "=" : "");
-    for (; value && *value; value++) {
+    g_string_append_printf(list, "%s%s%s", list->len ? "," : "", name, *value ? "=" : "");
+    for (; *value; value++) {
         if (*value == ',' || *value == '\\')
             g_string_append_c(list, '\\');
         g_string_append_c(list, *value);
@@ -249,7 +249,7 @@ static gboolean parse_item(Options *options, char *item, GError **error)
         return fail(error, EINVAL, "option %s needs a value: %s=%s", item, item, placeholder);
     if (!placeholder && value && option->kind != KIND_IGNORED)
         return fail(error, EINVAL, "option %s takes no value", item);
-    if (apply(options, option, value, error))
+    if (apply(options, option, value ? value : "", error))
         return TRUE;
     g_prefix_error(error, "option %s: ", item);
     return FALSE;
