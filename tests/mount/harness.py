@@ -54,6 +54,7 @@ MNT_DETACH = 2
 PR_SET_CHILD_SUBREAPER = 36
 
 SANITIZERS = ("ASAN_OPTIONS", "UBSAN_OPTIONS", "TSAN_OPTIONS")
+INHERITED_NAMESPACE = os.readlink("/proc/self/ns/mnt")
 
 needs_root = unittest.skipUnless(os.geteuid() == 0, "needs root")
 
@@ -299,6 +300,11 @@ class MountTest(Test):
         self.addCleanup(self._stop, mount)
         mount.start()
         return mount
+
+    def require_private_mounts(self) -> None:
+        """For a test that mounts over the machine's own files."""
+        if os.readlink("/proc/self/ns/mnt") == INHERITED_NAMESPACE:
+            self.skipTest("no private mount namespace")
 
     def _stop(self, mount: Mount) -> None:
         """SIGTERM stops the daemon even if a failed test left files open."""
