@@ -9,7 +9,9 @@
 #define MIB ((guint64)1 << 20)
 #define GIB ((guint64)1 << 30)
 
-enum { VARINT_MAX_LENGTH = 10 };
+enum {
+    VARINT_MAX_LENGTH = 10
+};
 
 /* Borrowed bytes. `data` may be NULL when `length` is 0. */
 typedef struct {
@@ -78,6 +80,11 @@ static inline guint8 *encode_bytes(guint8 *to, Slice bytes)
     if (bytes.length)
         memcpy(to, bytes.data, bytes.length);
     return to + bytes.length;
+}
+
+static inline guint8 *encode_blob(guint8 *to, Slice bytes)
+{
+    return encode_bytes(encode_varint(to, bytes.length), bytes);
 }
 
 static inline guint64 decode_fixed(const guint8 *from, gsize width)

@@ -1,3 +1,11 @@
 core_sources += files(
   'file_stats.c',
+  'layout.c',
+  'log_reader.c',
+  'log_set.c',
+  'log_writer.c',
+  'manifest.c',
+  'manifest_slots.c',
+  'record.c',
+  'summary.c',
 )

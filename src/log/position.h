@@ -3,7 +3,10 @@
 
 #include "base/bytes.h"
 
-enum { KEY_MAX_LENGTH = 32 * 1024, HINT_MAX_LENGTH = 14 };
+enum {
+    KEY_MAX_LENGTH = 32 * 1024,
+    HINT_MAX_LENGTH = 14
+};
 
 /* Where a record lies. File numbers start at 1 and are never used twice. */
 typedef struct {
@@ -19,7 +22,9 @@ typedef struct {
     guint8 bytes[HINT_MAX_LENGTH];
 } Hint;
 
-enum { HINT_KINDS = 256 };
+enum {
+    HINT_KINDS = 256
+};
 
 typedef struct {
     LogPosition position;
@@ -27,6 +32,14 @@ typedef struct {
     gint64 expires_ms; /* since 1970; 0 for never */
     Hint hint;
 } RecordInfo;
+
+/* `bytes` are at most HINT_MAX_LENGTH. */
+static inline Hint hint_of(Slice bytes)
+{
+    Hint hint = {.length = (guint8)bytes.length};
+    encode_bytes(hint.bytes, bytes);
+    return hint;
+}
 
 static inline guint8 hint_kind(const Hint *hint)
 {

@@ -54,5 +54,11 @@ void record_encode(const Record *record, guint64 salt, guint32 offset, GByteArra
  * and `stored_value` is only usable if they hold all of the position's length. */
 gboolean record_decode_head(Slice bytes, guint64 salt, guint32 offset, Record *record);
 
+/* The same without the checksum, for bytes that record_encode has just made. */
+gboolean record_parse_head(Slice bytes, guint32 offset, Record *record);
+
 guint32 record_checksum_value(Slice stored_value);
 gboolean record_value_is_intact(const Record *record);
+
+/* Drops the value and marks the record RECORD_LOST. */
+void record_lose_value(Record *record);
