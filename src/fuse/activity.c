@@ -62,7 +62,6 @@ struct Activity {
 
     GMutex lock; /* for the rest */
     Block *open;
-    guint64 last_sequence;
     ActivityStats stats;
 };
 
@@ -281,7 +280,7 @@ void activity_record(Activity *activity, const ActivityEvent *event)
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&activity->lock);
     count_event(&activity->stats.operations[event->operation], event);
 
-    guint64 sequence = ++activity->last_sequence;
+    guint64 sequence = ++activity->stats.last_sequence;
     if (!activity->open)
         activity->open = new_block(sequence);
     Block *block = activity->open;
@@ -316,7 +315,7 @@ typedef struct {
     Slice path_prefix;
     ActivityVisitor visit;
     void *data;
-    guint64 reached;
+    ActivityCursor *cursor;
 } Search;
 
 static gboolean block_may_match(const Search *search, const Summary *summary)
@@ -332,8 +331,7 @@ static gboolean block_may_match(const Search *search, const Summary *summary)
 
 static gboolean entry_matches(const ActivityQuery *query, const ActivityEntry *entry)
 {
-    return entry->sequence > query->after &&
-           (!query->operations || query->operations & 1U << entry->operation) &&
+    return (!query->operations || query->operations & 1U << entry->operation) &&
            (!query->pid || query->pid == entry->pid) &&
            (!query->errors_only || entry->error_number) &&
            (!query->slower_than_ns || entry->latency_ns > query->slower_than_ns) &&
@@ -345,16 +343,20 @@ static gboolean search_block(void *data, const void *item)
 {
     Search *search = data;
     const Block *block = item;
+    ActivityCursor *cursor = search->cursor;
     guint64 last_sequence = block->first_sequence + block->count - 1;
-    if (last_sequence <= search->reached)
+    if (last_sequence <= cursor->sequence)
         return TRUE;
-    search->reached = last_sequence;
+    guint64 next = MAX(cursor->sequence + 1, block->first_sequence);
+    if (cursor->sequence)
+        cursor->missed += next - (cursor->sequence + 1);
+    cursor->sequence = last_sequence;
     if (!block_may_match(search, &block->summary))
         return TRUE;
-    for (guint i = 0; i < block->count; i++) {
-        const ActivityEntry *entry = &block->entries[i];
+    for (; next <= last_sequence; next++) {
+        const ActivityEntry *entry = &block->entries[next - block->first_sequence];
         if (entry_matches(search->query, entry) && !search->visit(search->data, entry)) {
-            search->reached = entry->sequence;
+            cursor->sequence = next;
             return FALSE;
         }
     }
@@ -374,19 +376,18 @@ static void flush(Activity *activity)
     }
 }
 
-guint64 activity_search(Activity *activity, const ActivityQuery *query, ActivityVisitor visit,
-                        void *data)
+void activity_search(Activity *activity, const ActivityQuery *query, ActivityCursor *cursor,
+                     ActivityVisitor visit, void *data)
 {
     Search search = {
         .query = query,
         .path_prefix = slice_of_string(query->path_prefix ? query->path_prefix : ""),
         .visit = visit,
         .data = data,
-        .reached = query->after,
+        .cursor = cursor,
     };
     flush(activity);
     fifo_buffer_search(activity->buffer, search_block, &search);
-    return search.reached;
 }
 
 void activity_clear(Activity *activity)

@@ -73,7 +73,6 @@ void activity_forget(Activity *activity, guint64 ino);
 
 /* Zeroed, it matches everything. */
 typedef struct {
-    guint64 after;           /* a sequence number */
     const char *path_prefix; /* of either path */
     pid_t pid;
     guint32 operations; /* a bit for each Operation */
@@ -96,10 +95,18 @@ typedef struct {
 /* Returns FALSE to end the search. It holds up eviction, so it must not block. */
 typedef gboolean (*ActivityVisitor)(void *data, const ActivityEntry *entry);
 
-/* Visits the matches among what is still in the buffer, oldest first, with no lock of the Fs held.
- * Returns the sequence number that it got to: the `after` with which to go on. */
-guint64 activity_search(Activity *activity, const ActivityQuery *query, ActivityVisitor visit,
-                        void *data);
+/* How far a series of searches has got. Start it as {0}. */
+typedef struct {
+    guint64 sequence;
+    guint64
+        missed; /* requests since the first one seen that were not in the buffer in their turn */
+} ActivityCursor;
+
+/* Visits the matches past `cursor`, oldest first, and moves it. Call it with no lock of the Fs
+ * held.
+ */
+void activity_search(Activity *activity, const ActivityQuery *query, ActivityCursor *cursor,
+                     ActivityVisitor visit, void *data);
 
 /* Empties the buffer. The figures below stay. */
 void activity_clear(Activity *activity);
@@ -123,6 +130,7 @@ typedef struct {
 
 typedef struct {
     OperationStats operations[OPERATION_COUNT];
+    guint64 last_sequence;
     guint64 buffer_bytes;
     guint64 dropped; /* counted, but left out of the buffer because its workers were behind */
 } ActivityStats;
