@@ -16,7 +16,7 @@
  * Errors. A function that returns int returns 0, or a negated errno value:
  *
  *     -ENOENT        no such key, or no such store
- *     -EINVAL        an empty key, ".." in a key, a bad option or another bad argument
+ *     -EINVAL        an empty key, ".." in a key, a link or device, a bad option or argument
  *     -ENAMETOOLONG  a name in the key is too long
  *     -EISDIR        the key names a directory
  *     -ENOTDIR       a parent of the key is not a directory

@@ -1,0 +1,38 @@
+/* What the parts of libsifs share. Inside, failure is a GError as everywhere else; each public
+ * function turns it into a code and a message as it returns. */
+#pragma once
+
+#include <sifs/sifs.h>
+
+#include "base/error.h"
+#include "fs/path.h"
+
+/* Up to here a value travels in one piece, and beyond it through a writer or a reader. */
+#define LIBRARY_WHOLE_VALUE_BYTES (4 * MIB)
+
+struct sifs_store {
+    Fs *fs;
+    gboolean sync_writes;
+};
+
+/* Frees `failure`, which may be NULL, and returns what the public function should. */
+int library_result(GError *failure, char **message);
+
+gboolean library_check_key(const char *key, GError **error);
+
+/* The arguments of any put. */
+gboolean library_check_put(const char *key, const void *value, size_t size, int64_t ttl_ms,
+                           GError **error);
+
+/* Follows every change. */
+gboolean library_honour_sync_writes(sifs_store *store, GError **error);
+
+/* Fails unless `key` is a regular file. */
+FsPath *library_find_key(sifs_store *store, const char *key, GError **error);
+
+sifs_info library_info(const FsStat *stat);
+
+/* Reads the whole of a referenced file, with a NUL after it, and describes it. The caller frees
+ * `value`. */
+gboolean library_read_whole(sifs_store *store, guint64 ino, void **value, sifs_info *info,
+                            GError **error);

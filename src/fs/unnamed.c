@@ -1,0 +1,33 @@
+#include "fs/unnamed.h"
+
+#include "base/error.h"
+#include "fs/path.h"
+
+static FsPath *resolve_nearest_parent(Fs *fs, const char *path, GError **error)
+{
+    g_auto(GStrv) names = fs_path_split(path, error);
+    if (!names)
+        return NULL;
+    for (guint count = g_strv_length(names); count > 1; count--) {
+        g_clear_pointer(&names[count - 1], g_free);
+        g_autofree char *parent = g_strjoinv("/", names);
+        g_autoptr(GError) failure = NULL;
+        g_autoptr(FsPath) found = fs_resolve(fs, parent, &failure);
+        if (found && S_ISDIR(fs_path_stat(found)->st.st_mode))
+            return g_steal_pointer(&found);
+        /* What is in the way now is for fs_apply to judge, as it may be gone by then. */
+        if (!found && !error_is(failure, ENOENT) && !error_is(failure, ENOTDIR)) {
+            fail_with(error, failure);
+            return NULL;
+        }
+    }
+    return fs_resolve(fs, "", error);
+}
+
+FsHandle *fs_create_for(Fs *fs, const char *path, const FsNew *new, GError **error)
+{
+    g_autoptr(FsPath) parent = resolve_nearest_parent(fs, path, error);
+    FsStat stat;
+    return parent ? fs_create_unnamed(fs, fs_path_stat(parent)->st.st_ino, new, &stat, error)
+                  : NULL;
+}
