@@ -41,6 +41,8 @@ core_dependencies = [
   dependency('liblz4'),
   dependency('libzstd'),
 ]
+# Only the program imports and exports, so libsifs does without these.
+tar_dependencies = [dependency('libarchive', version: '>= 3.4'), dependency('zlib')]
 
 subdir('src')
 
@@ -50,6 +52,7 @@ program = executable(
   c_args: strict_warnings,
   dependencies: [
     core,
+    tar_dependencies,
     dependency('fuse3', version: '>= 3.14', include_type: 'system'),
     dependency('json-glib-1.0', include_type: 'system'),
   ],

@@ -23,7 +23,7 @@ core_library = static_library(
   core_sources,
   c_args: strict_warnings,
   include_directories: source_includes,
-  dependencies: core_dependencies,
+  dependencies: core_dependencies + tar_dependencies,
   gnu_symbol_visibility: 'hidden',
   pic: true,
 )

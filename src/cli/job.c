@@ -92,6 +92,11 @@ gboolean job_pause(Job *job, gint64 ms, GError **error)
     return TRUE;
 }
 
+const char *job_mount_point(const Job *job)
+{
+    return job->streams->mount_point;
+}
+
 char *job_path(Job *job, const char *path, GError **error)
 {
     const JobStreams *streams = job->streams;

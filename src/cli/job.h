@@ -31,6 +31,9 @@ void job_warn(Job *job, const char *format, ...) G_GNUC_PRINTF(2, 3);
 /* Writes the buffered output and sleeps for `ms`, which may be 0, unless the job is cut short. */
 gboolean job_pause(Job *job, gint64 ms, GError **error);
 
+/* NULL if the store is not mounted. */
+const char *job_mount_point(const Job *job);
+
 /* The absolute form of a path that the user gave, for a body that must open it itself. A daemon
  * refuses a path on its own mount, and does not lend its rights to a user with fewer. */
 char *job_path(Job *job, const char *path, GError **error);
