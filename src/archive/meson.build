@@ -8,4 +8,12 @@ core_sources += files(
   'tar_import.c',
   'tar_input.c',
   'transfer.c',
+  'backup.c',
+  'generation.c',
+  'journal.c',
+  'journal_draft.c',
+  'journal_format.c',
+  'pinned_log.c',
+  'snapshot.c',
+  'store_maker.c',
 )

@@ -89,5 +89,8 @@ extern const Command command_activity;
 extern const Command command_inspect;
 extern const Command command_compact;
 extern const Command command_purge;
+extern const Command command_snapshot;
+extern const Command command_backup;
+extern const Command command_restore;
 extern const Command command_clear;
 extern const Command command_destroy;

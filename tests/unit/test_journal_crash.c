@@ -177,7 +177,7 @@ Test(journal_crash, a_failing_call_is_reported_and_loses_no_commit)
 {
     static const int codes[] = {EIO, ENOSPC, EMFILE, EINTR, SIM_SHORT};
     for (guint i = 0; i < 2 * G_N_ELEMENTS(codes); i++) {
-        SimFault fault = {.code = codes[i / 2], .lasting = i % 2};
+        SimFault fault = {.code = codes[i / 2], .lasting = i % 2 == 1};
         while (commit_through(fault))
             fault.skip++;
         cr_assert_gt(fault.skip, 0);
