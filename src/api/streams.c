@@ -24,22 +24,12 @@ struct sifs_reader {
     FsHandle *handle;
 };
 
-/* With the mode and owner that fs_apply gives a value. */
-static FsHandle *create_unnamed(Fs *fs, const char *key, GError **error)
-{
-    FsStat root;
-    if (!fs_getattr(fs, FS_ROOT, &root, error))
-        return NULL;
-    FsNew new = {.mode = S_IFREG | 0644, .uid = root.st.st_uid, .gid = root.st.st_gid};
-    return fs_create_for(fs, key, &new, error);
-}
-
 int sifs_writer_open(sifs_store *store, const char *key, int64_t ttl_ms, sifs_writer **writer,
                      char **message)
 {
     GError *failure = NULL;
     FsHandle *unnamed = library_check_put(key, NULL, 0, ttl_ms, &failure)
-                            ? create_unnamed(store->fs, key, &failure)
+                            ? fs_create_value(store->fs, key, &failure)
                             : NULL;
     if (unnamed) {
         *writer = g_new(sifs_writer, 1);
@@ -73,16 +63,8 @@ int sifs_writer_write(sifs_writer *writer, const void *bytes, size_t size, char 
 int sifs_writer_commit(sifs_writer *writer, char **message)
 {
     GError *failure = g_steal_pointer(&writer->failure);
-    FsStep step = {
-        .kind = FS_STEP_PUT,
-        .path = writer->key,
-        .ino = fs_handle_ino(writer->unnamed),
-        /* The lifetime counts from the commit, however long ago the last piece came. */
-        .attributes = {.set = FS_SET_MTIME,
-                       .to.st_mtim.tv_nsec = UTIME_NOW,
-                       .ttl_ms = writer->ttl_ms},
-    };
-    if (!failure && fs_apply(writer->store->fs, &step, 1, &failure))
+    if (!failure &&
+        fs_put_value(writer->store->fs, writer->unnamed, writer->key, writer->ttl_ms, &failure))
         library_honour_sync_writes(writer->store, &failure);
     sifs_writer_abort(writer);
     return library_result(failure, message);

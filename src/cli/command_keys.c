@@ -7,6 +7,7 @@
 #include "cli/console.h"
 #include "cli/target.h"
 #include "fs/path.h"
+#include "fs/unnamed.h"
 
 enum {
     PIECE_BYTES = 256 * 1024
@@ -44,27 +45,31 @@ static gboolean parse_ttl(const Call *call, gint64 *ttl_ms, GError **error)
     return !text || lifetime_parse(text, ttl_ms, error) || blame_flag(error, "ttl");
 }
 
-/* Fills `piece`, unless the input ends first. Returns the count, or -1. */
-static gssize read_piece(Job *job, guint8 piece[PIECE_BYTES], GError **error)
+static gboolean copy_in(Job *job, FsHandle *handle, GError **error)
 {
-    gsize filled = 0;
-    for (gssize count = 1; count && filled < PIECE_BYTES; filled += (gsize)count) {
-        count = job_read(job, piece + filled, PIECE_BYTES - filled, error);
-        if (count < 0)
-            return -1;
+    g_autofree guint8 *piece = g_malloc(PIECE_BYTES);
+    for (guint64 offset = 0;;) {
+        gssize count = job_read(job, piece, PIECE_BYTES, error);
+        if (count <= 0)
+            return count == 0;
+        if (!fs_write(job->fs, handle, slice_of(piece, (gsize)count), offset, error))
+            return FALSE;
+        offset += (guint64)count;
     }
-    return (gssize)filled;
 }
 
 static gboolean put(Job *job, GError **error)
 {
-    FsStep step = {.kind = FS_STEP_PUT, .path = call_operand(job->call, 1)};
-    g_autofree guint8 *piece = g_malloc(PIECE_BYTES);
-    gssize count = read_piece(job, piece, error);
-    if (count < 0 || !parse_ttl(job->call, &step.attributes.ttl_ms, error))
+    const char *key = call_operand(job->call, 1);
+    gint64 ttl_ms = 0;
+    FsHandle *value =
+        parse_ttl(job->call, &ttl_ms, error) ? fs_create_value(job->fs, key, error) : NULL;
+    if (!value)
         return FALSE;
-    step.value = slice_of(piece, (gsize)count);
-    return fs_apply(job->fs, &step, 1, error);
+    gboolean stored =
+        copy_in(job, value, error) && fs_put_value(job->fs, value, key, ttl_ms, error);
+    fs_release(job->fs, value);
+    return stored;
 }
 
 static gboolean run_put(const Call *call, GError **error)

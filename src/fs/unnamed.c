@@ -31,3 +31,24 @@ FsHandle *fs_create_for(Fs *fs, const char *path, const FsNew *new, GError **err
     return parent ? fs_create_unnamed(fs, fs_path_stat(parent)->st.st_ino, new, &stat, error)
                   : NULL;
 }
+
+FsHandle *fs_create_value(Fs *fs, const char *path, GError **error)
+{
+    FsStat root;
+    if (!fs_getattr(fs, FS_ROOT, &root, error))
+        return NULL;
+    FsNew new = {.mode = S_IFREG | 0644, .uid = root.st.st_uid, .gid = root.st.st_gid};
+    return fs_create_for(fs, path, &new, error);
+}
+
+gboolean fs_put_value(Fs *fs, FsHandle *value, const char *path, gint64 ttl_ms, GError **error)
+{
+    FsStep step = {
+        .kind = FS_STEP_PUT,
+        .path = path,
+        .ino = fs_handle_ino(value),
+        /* The lifetime counts from now, however long ago the last piece came. */
+        .attributes = {.set = FS_SET_MTIME, .to.st_mtim.tv_nsec = UTIME_NOW, .ttl_ms = ttl_ms},
+    };
+    return fs_apply(fs, &step, 1, error);
+}
