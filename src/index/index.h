@@ -54,7 +54,8 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Index, index_free)
 void index_put(Index *index, Slice key, const RecordInfo *record);
 
 /* Compare-and-set: the record at `from` was copied to `to`. If `from` is no longer the key's
- * newest, the copy is marked dead instead. */
+ * newest, the copy is marked dead instead of the original. The copy takes the original's place in
+ * the count of value records either way, so the original is not to be dropped. */
 void index_move(Index *index, Slice key, LogPosition from, LogPosition to);
 
 /* One dead value record of the key has left the log for good. */
@@ -64,7 +65,8 @@ void index_drop(Index *index, Slice key);
  * before it are in the trees. */
 gboolean index_drain(Index *index, GError **error);
 
-/* Sets `found`, and `record` if so. A tombstone that is still needed is found. */
+/* Sets `found`, and `record` if so. A tombstone that is still needed is found; one that is not may
+ * be, until the queue is drained. */
 gboolean index_find(Index *index, Slice key, RecordInfo *record, gboolean *found, GError **error);
 
 typedef void (*IndexVisitor)(void *data, Slice key, const RecordInfo *record);

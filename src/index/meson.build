@@ -1,1 +1,22 @@
-core_sources += files()
+core_sources += files(
+  'arena.c',
+  'bulk_load.c',
+  'external_sort.c',
+  'free_blocks.c',
+  'index.c',
+  'index_builder.c',
+  'index_entry.c',
+  'index_node.c',
+  'index_updater.c',
+  'key_sort.c',
+  'node_image.c',
+  'node_split.c',
+  'scan.c',
+  'segment.c',
+  'segment_file.c',
+  'temporary_table.c',
+  'tree.c',
+  'tree_update.c',
+  'tree_verify.c',
+  'update_queue.c',
+)

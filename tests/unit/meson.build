@@ -1,6 +1,7 @@
 # One Criterion program for each test_NAME.c, in alphabetical order.
 unit_tests = [
   'fifo_buffer',
+  'index',
   'options',
   'journal',
   'journal_crash',
