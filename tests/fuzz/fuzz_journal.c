@@ -1,9 +1,7 @@
 /* The journal's parsers, and a reader and a writer on top of them.
  *
  * Checksums would stop nearly every input at the door, so the input is also taken as a list of
- * blobs, which become blocks with right hashes. Each is the compression byte, length and content
- * of one block; the last is the root. Blocks lie 256 bytes apart, so that places are easy to hit.
- */
+ * blocks to be given right hashes, each a byte for its Shape and a blob. The last is the root. */
 #include "archive/journal_format.h"
 #include "base/checksum.h"
 #include "support/sim_disk.h"
@@ -12,24 +10,61 @@
 
 enum {
     HASH_LENGTH = 8,
-    BLOCK_SPACING = 256,
     MAX_BLOCKS = 64,
     LOOK_UPS = 40
 };
+
+typedef enum {
+    SHAPE_RAW,     /* all that follows the hash */
+    SHAPE_CONTENT, /* the content */
+    SHAPE_INDEX,   /* three bytes a branch: height, records, and which earlier block */
+    SHAPE_ROOT,    /* a byte for the block with the metadata, then the same */
+    SHAPES,
+} Shape;
+
+static void append_tree(GByteArray *to, Shape shape, Slice input, const JournalPlace *places)
+{
+    Reader reader = reader_of(input);
+    if (shape == SHAPE_ROOT) {
+        JournalPlace metadata = places[read_fixed(&reader, 1) % MAX_BLOCKS];
+        append_varint(to, metadata.offset);
+        append_varint(to, metadata.length);
+    }
+    for (Slice next; (next = read_bytes(&reader, 3)).length;) {
+        JournalBranch branch = {next.data[0] % 4, next.data[1] % 8, places[next.data[2] % 8]};
+        journal_branch_encode(&branch, to);
+    }
+}
+
+static void append_block(GByteArray *file, Shape shape, Slice input, const JournalPlace *places)
+{
+    if (shape == SHAPE_RAW) {
+        append_fixed(file, hash64(input, file->len), HASH_LENGTH);
+        append_bytes(file, input);
+        return;
+    }
+    g_autoptr(GByteArray) content = g_byte_array_new();
+    g_autoptr(GByteArray) block = g_byte_array_new();
+    if (shape == SHAPE_CONTENT)
+        append_bytes(content, input);
+    else
+        append_tree(content, shape, input, places);
+    journal_block_encode(slice_of_array(content), COMPRESSION_NONE, file->len, block);
+    append_bytes(file, slice_of_array(block));
+}
 
 static GByteArray *seal_blocks(Slice input)
 {
     GByteArray *file = g_byte_array_new();
     memset(append_room(file, JOURNAL_FIRST_BLOCK), 0, JOURNAL_FIRST_BLOCK);
+    JournalPlace places[MAX_BLOCKS] = {0};
     JournalSlot slot = {0};
     for (Reader reader = reader_of(input); reader.rest.length && slot.commit < MAX_BLOCKS;) {
-        Slice body = read_blob(&reader, BLOCK_SPACING - HASH_LENGTH);
-        if (reader.failed)
-            break;
-        slot.commit++;
-        slot.root = (JournalPlace){file->len, HASH_LENGTH + (guint32)body.length};
-        guint8 *block = memset(append_room(file, BLOCK_SPACING), 0, BLOCK_SPACING);
-        encode_bytes(encode_fixed(block, hash64(body, slot.root.offset), HASH_LENGTH), body);
+        Shape shape = (Shape)(read_fixed(&reader, 1) % SHAPES);
+        guint start = file->len;
+        append_block(file, shape, read_blob(&reader, input.length), places);
+        slot.root = (JournalPlace){start, file->len - start};
+        places[slot.commit++] = slot.root;
     }
     journal_slot_encode(&slot, file->data);
     return file;
