@@ -2,7 +2,6 @@
  * leaves at once. They pass through the cache, which keeps those that a full disk refuses. */
 #include "index/bulk_load.h"
 
-#include "base/error.h"
 #include "index/arena.h"
 #include "index/tree_update.h"
 
@@ -30,8 +29,8 @@ static gboolean take_record(ExternalSort *sort, Newest *record, GError **error)
 {
     Reader reader = reader_of(external_sort_peek(sort)->value);
     record->sequence = read_varint(&reader, G_MAXUINT64);
-    if (!index_entry_decode(reader.rest, &record->entry))
-        return fail(error, ERROR_DAMAGED, "the scratch file of the index's rebuild is damaged");
+    gboolean decoded = index_entry_decode(reader.rest, &record->entry);
+    g_assert(decoded);
     return external_sort_advance(sort, error);
 }
 

@@ -1,6 +1,8 @@
-/* An item is stored as the lengths of its key and its value, two bytes each, and then both. */
+/* An item is stored as the lengths of its key and its value, two bytes each, then both, and then
+ * a checksum32 of all that, seeded with its offset in the Spill. */
 #include "index/external_sort.h"
 
+#include "base/checksum.h"
 #include "base/error.h"
 #include "base/spill.h"
 #include "index/key_sort.h"
@@ -8,6 +10,7 @@
 enum {
     LENGTH_BYTES = 2,
     ITEM_HEAD = 2 * LENGTH_BYTES,
+    ITEM_TAIL = 4,
     SPILL_SHARE = 8, /* the Spill buffers one part in so many of the memory */
     READ_MIN_BYTES = 4096,
     READ_MAX_BYTES = 128 * 1024,
@@ -63,28 +66,36 @@ static SortItem item_at(const guint8 *stored)
     return (SortItem){key, slice_of(key.data + key.length, value_length)};
 }
 
-static gsize stored_length(SortItem item)
+/* Without the checksum. It reads only the head. */
+static gsize checked_length(const guint8 *stored)
 {
-    return ITEM_HEAD + item.key.length + item.value.length;
+    return ITEM_HEAD + (gsize)decode_fixed(stored, LENGTH_BYTES) +
+           (gsize)decode_fixed(stored + LENGTH_BYTES, LENGTH_BYTES);
+}
+
+static void spill_item(ExternalSort *sort, guint8 *stored)
+{
+    gsize length = checked_length(stored);
+    guint32 checksum = checksum32(slice_of(stored, length), spill_length(sort->spill));
+    encode_fixed(stored + length, checksum, ITEM_TAIL);
+    spill_append(sort->spill, slice_of(stored, length + ITEM_TAIL));
 }
 
 static void write_run(ExternalSort *sort)
 {
     g_autofree SortKey *keys = g_new(SortKey, sort->unsorted_count);
-    const guint8 *stored = sort->unsorted->data;
+    guint8 *items = sort->unsorted->data;
+    guint32 offset = 0;
     for (guint i = 0; i < sort->unsorted_count; i++) {
-        SortItem item = item_at(stored);
-        keys[i] = sort_key_of(item.key, 0);
-        stored += stored_length(item);
+        keys[i] = sort_key_of(item_at(items + offset).key, offset);
+        offset += (guint32)checked_length(items + offset) + ITEM_TAIL;
     }
     key_sort(keys, sort->unsorted_count);
 
     Run *run = g_new(Run, 1);
     *run = (Run){.next = spill_length(sort->spill), .buffer = g_byte_array_new()};
-    for (guint i = 0; i < sort->unsorted_count; i++) {
-        stored = keys[i].bytes - ITEM_HEAD;
-        spill_append(sort->spill, slice_of(stored, stored_length(item_at(stored))));
-    }
+    for (guint i = 0; i < sort->unsorted_count; i++)
+        spill_item(sort, items + keys[i].tag);
     run->end = spill_length(sort->spill);
     g_ptr_array_add(sort->runs, run);
     g_byte_array_set_size(sort->unsorted, 0);
@@ -94,13 +105,27 @@ static void write_run(ExternalSort *sort)
 void external_sort_add(ExternalSort *sort, SortItem item)
 {
     g_assert(item.key.length <= G_MAXUINT16 && item.value.length <= G_MAXUINT16);
-    guint8 *at = append_room(sort->unsorted, stored_length(item));
+    guint8 *at =
+        append_room(sort->unsorted, ITEM_HEAD + item.key.length + item.value.length + ITEM_TAIL);
     at = encode_fixed(at, item.key.length, LENGTH_BYTES);
     at = encode_fixed(at, item.value.length, LENGTH_BYTES);
     encode_bytes(encode_bytes(at, item.key), item.value);
     sort->unsorted_count++;
     if (sort->unsorted->len + sort->unsorted_count * sizeof(SortKey) >= sort->memory_bytes)
         write_run(sort);
+}
+
+/* Where the run's next item lies in the Spill. */
+static guint64 item_offset(const Run *run)
+{
+    return run->next - (run->buffer->len - run->consumed);
+}
+
+static gboolean fail_damaged(const Run *run, GError **error)
+{
+    return fail(error, ERROR_DAMAGED,
+                "the index's scratch file is damaged at offset %" G_GUINT64_FORMAT,
+                item_offset(run));
 }
 
 /* Makes the run's buffer hold `length` bytes that are not consumed. */
@@ -110,7 +135,7 @@ static gboolean buffer_at_least(const ExternalSort *sort, Run *run, gsize length
     if (held >= length)
         return TRUE;
     if (run->end - run->next < length - held)
-        return fail(error, ERROR_DAMAGED, "the scratch file of the index's rebuild is damaged");
+        return fail_damaged(run, error);
     gsize wanted = (gsize)MIN(MAX(length, sort->read_bytes) - held, run->end - run->next);
     g_byte_array_remove_range(run->buffer, 0, (guint)run->consumed);
     run->consumed = 0;
@@ -123,13 +148,15 @@ static gboolean read_item(const ExternalSort *sort, Run *run, GError **error)
 {
     if (!buffer_at_least(sort, run, ITEM_HEAD, error))
         return FALSE;
-    const guint8 *head = run->buffer->data + run->consumed;
-    gsize length = ITEM_HEAD + (gsize)decode_fixed(head, LENGTH_BYTES) +
-                   (gsize)decode_fixed(head + LENGTH_BYTES, LENGTH_BYTES);
-    if (!buffer_at_least(sort, run, length, error))
+    gsize length = checked_length(run->buffer->data + run->consumed);
+    if (!buffer_at_least(sort, run, length + ITEM_TAIL, error))
         return FALSE;
-    run->item = item_at(run->buffer->data + run->consumed);
-    run->consumed += length;
+    const guint8 *stored = run->buffer->data + run->consumed;
+    if (decode_fixed(stored + length, ITEM_TAIL) !=
+        checksum32(slice_of(stored, length), item_offset(run)))
+        return fail_damaged(run, error);
+    run->item = item_at(stored);
+    run->consumed += length + ITEM_TAIL;
     return TRUE;
 }
 
@@ -174,7 +201,7 @@ const SortItem *external_sort_peek(const ExternalSort *sort)
 gboolean external_sort_advance(ExternalSort *sort, GError **error)
 {
     Run *run = sort->runs->pdata[0];
-    if (run->next == run->end && run->consumed == run->buffer->len)
+    if (item_offset(run) == run->end)
         g_ptr_array_remove_index_fast(sort->runs, 0);
     else if (!read_item(sort, run, error))
         return FALSE;

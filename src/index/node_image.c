@@ -10,6 +10,8 @@ enum {
     NODE_MAX_LENGTH = 2 * KEY_MAX_LENGTH + 128,
     MALLOC_OVERHEAD = 16,
     SPARE_IMAGES = 64,
+    CACHE_LINE_LENGTH = 64,
+    PREFETCH_MAX_LENGTH = 4096,
 };
 
 struct ImagePool {
@@ -208,6 +210,13 @@ Slice node_image_value(const NodeImage *image, guint slot)
 guint64 node_image_child(const NodeImage *image, guint slot)
 {
     return decode_fixed(node_image_value(image, slot).data, NODE_CHILD_LENGTH);
+}
+
+void node_image_prefetch(const NodeImage *image, gsize node_size)
+{
+    __builtin_prefetch(image);
+    for (gsize at = 0; at < MIN(node_size, PREFETCH_MAX_LENGTH); at += CACHE_LINE_LENGTH)
+        __builtin_prefetch(image->bytes + at);
 }
 
 /* 0 if `key` has the prefix; else its order to all keys that do. */

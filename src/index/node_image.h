@@ -73,6 +73,10 @@ gboolean node_image_parse(NodeImage *image);
 /* Fills in the checksum and the padding, which readers never look at. Returns the whole blocks. */
 Slice node_image_seal(NodeImage *image, guint64 seed);
 
+/* Starts to bring an image into the processor's cache. A search of a leaf that is not there waits
+ * for memory once this way, and otherwise at most of its steps. */
+void node_image_prefetch(const NodeImage *image, gsize node_size);
+
 /* The first slot whose key is not below `key`, looking from slot `first` on; else `count`. */
 guint node_image_search(const NodeImage *image, Slice key, guint first, gboolean *equal);
 

@@ -127,6 +127,8 @@ static IndexNode *enter_leaf(Tree *tree, Slice key, GByteArray *bound, GError **
             index_node_get(&tree->home, node_image_child(image, slot), image->level - 1, error);
         if (child)
             pthread_rwlock_rdlock(&child->lock);
+        if (child && child->level == 0)
+            node_image_prefetch(child->image, tree->node_size);
         leave(tree, node);
         node = child;
     }

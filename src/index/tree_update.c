@@ -58,6 +58,8 @@ static gboolean descend(TreeUpdate *update, Slice key, GError **error)
             return TRUE;
         step->slot = node_image_route(node->image, key);
         node = get_child(update, node, step->slot, error);
+        if (node && node->level == 0)
+            node_image_prefetch(node->image, update->tree->node_size);
     }
     return FALSE;
 }
