@@ -2,11 +2,14 @@
 unit_tests = [
   'fifo_buffer',
   'index',
+  'index_files',
+  'index_parts',
   'options',
   'journal',
   'journal_crash',
   'journal_sharing',
   'sim_disk',
+  'soft_cache',
 ]
 
 foreach name : unit_tests
