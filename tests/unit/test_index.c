@@ -249,7 +249,7 @@ static void write_keys(Stress *stress, guint writer, GRand *random)
                            (LogPosition){first + 1, version + 1, 1});
                 stress->versions[first]++;
             }
-            put_version(stress, first + 1, round % 2);
+            put_version(stress, first + 1, round % 2 == 1);
             if (round % 2)
                 index_drop(index, key_slice(key_at(stress->model, first + 1)));
         }

@@ -300,7 +300,7 @@ Test(index_files, any_call_may_fail)
 {
     const int codes[] = {EIO, ENOSPC, EMFILE, SIM_SHORT};
     for (guint i = 0; i < 2 * G_N_ELEMENTS(codes); i++) {
-        SimFault fault = {.code = codes[i / 2], .lasting = i % 2};
+        SimFault fault = {.code = codes[i / 2], .lasting = i % 2 == 1};
         while (survives_fault(fault))
             fault.skip++;
         cr_assert_gt(fault.skip, 0);
