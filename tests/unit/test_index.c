@@ -2,6 +2,8 @@
 
 #include <stdatomic.h>
 
+#include "index/index_private.h"
+
 TestSuite(index, .timeout = 300);
 
 static const IndexConfig TINY = {
@@ -208,6 +210,29 @@ Test(index, the_builder_prefers_the_copy_of_a_moved_record)
         g_array_append_val(key_at(model, i)->records, copy);
     }
     model_rebuild(model);
+    model_check(model);
+}
+
+/* Erases every key while it stands in the first leaf, in one batch, which replaces that leaf. */
+static gboolean erase_all_meanwhile(void *data, Slice key, const IndexEntry *entry)
+{
+    Model *model = data;
+    for (guint i = 0; i < model->keys->len; i++)
+        model_erase(model, key_at(model, i));
+    g_usleep(100000);
+    g_assert_cmpuint(index_stats(model->index).queued_updates, ==, model->config.queue_length / 2);
+    return FALSE;
+}
+
+/* T3. The window that it guards is too short for a stress test to hit. */
+Test(index, the_updater_thread_waits_for_the_readers_of_a_replaced_node)
+{
+    IndexConfig shape = {.segments = 1, .node_size = 128, .queue_length = 600, .cache_size = MIB};
+    g_autoptr(Model) model = model_new(shape, TRUE, 1);
+    model_add_file_names(model, 150);
+    model_put_all(model);
+    model_check(model);
+    cr_assert(tree_walk(index_tree(model->index, 0), (Slice){0}, erase_all_meanwhile, model, NULL));
     model_check(model);
 }
 
