@@ -5,17 +5,27 @@
 #include <stdatomic.h>
 
 enum {
-    OFFSET_BITS = 48,   /* of a cache key; the Segment's number is above them */
     STRONG_SHARE = 8,   /* one part in so many of the cache is kept under memory pressure */
     NODE_OVERHEAD = 48, /* of malloc and of the cache's table */
+    MAX_STRIPES = 8,
+    STRIPE_MIN_BYTES = 4 * 1024 * 1024,
+    STRIPE_WIDTH_BITS =
+        16, /* of a file's bytes that go to one stripe before the next has its turn */
 };
 
-struct NodeCache {
-    const Env *env;
-    SoftCache *nodes;
+/* The nodes of one Segment. Each stripe caches some of them, by their offset. */
+typedef struct {
+    NodeCache *cache;
     ImagePool *pool;
+    SoftCache *stripes[MAX_STRIPES];
+} Shard;
+
+struct NodeCache {
+    const IndexConfig *config;
+    guint stripes; /* of each Shard */
     atomic_bool committing;
     _Atomic(GError *) broken;
+    Shard shards[];
 };
 
 static gsize cost_with(const NodeImage *image)
@@ -23,14 +33,15 @@ static gsize cost_with(const NodeImage *image)
     return sizeof(IndexNode) + NODE_OVERHEAD + node_image_cost(image);
 }
 
-static guint64 cache_key(const NodeHome *home, guint64 offset)
+static SoftCache *stripe_of(const NodeHome *home, guint64 offset)
 {
-    return (guint64)home->segment << OFFSET_BITS | offset;
+    guint stripe = (guint)(offset >> STRIPE_WIDTH_BITS) % home->cache->stripes;
+    return home->cache->shards[home->segment].stripes[stripe];
 }
 
 static gboolean is_cached(const IndexNode *node)
 {
-    return node->item.key != 0;
+    return node->offset != 0;
 }
 
 IndexNode *index_node_new(const NodeHome *home, NodeImage *image, guint64 offset)
@@ -49,77 +60,108 @@ IndexNode *index_node_new(const NodeHome *home, NodeImage *image, guint64 offset
 
 static void retire_node(void *owner, CacheItem *item)
 {
-    const NodeCache *cache = owner;
+    const Shard *shard = owner;
     IndexNode *node = (IndexNode *)item;
     pthread_rwlock_destroy(&node->lock);
-    node_image_free(cache->pool, node->image);
+    node_image_free(shard->pool, node->image);
     g_free(node);
 }
 
 void index_node_free(const NodeHome *home, IndexNode *node)
 {
-    retire_node(home->cache, &node->item);
+    retire_node(&home->cache->shards[home->segment], &node->item);
 }
 
-static CacheItem *load_node(void *owner, guint64 key, void *context, GError **error)
+static CacheItem *load_node(void *owner, guint64 offset, void *context, GError **error)
 {
     const NodeHome *home = context;
-    guint64 offset = key - cache_key(home, 0);
-    NodeImage *image = segment_file_read(home->file, home->cache->pool, offset, error);
+    NodeImage *image = segment_file_read(home->file, home->pool, offset, error);
     return image ? &index_node_new(home, image, offset)->item : NULL;
 }
 
 static gboolean write_node(void *owner, CacheItem *item, GError **error)
 {
-    NodeCache *cache = owner;
+    const Shard *shard = owner;
     const IndexNode *node = (IndexNode *)item;
-    return segment_file_write(node->file, node->image, node->offset, cache->committing, error);
+    return segment_file_write(node->file, node->image, node->offset, shard->cache->committing,
+                              error);
 }
 
 NodeCache *node_cache_new(const IndexConfig *config)
 {
-    NodeCache *cache = g_new0(NodeCache, 1);
-    cache->env = config->env;
-    cache->pool = image_pool_new(config->node_size);
-    cache->nodes = soft_cache_new(&(SoftCacheConfig){
-        .soft_capacity = config->cache_size,
-        .strong_capacity = config->cache_size / STRONG_SHARE,
-        .load = load_node,
-        .write = write_node,
-        .retire = retire_node,
-        .owner = cache,
-    });
+    NodeCache *cache = g_malloc0(sizeof *cache + config->segments * sizeof(Shard));
+    gsize shard_bytes = config->cache_size / config->segments;
+    cache->config = config;
+    cache->stripes = (guint)CLAMP(shard_bytes / STRIPE_MIN_BYTES, 1, MAX_STRIPES);
+    for (Shard *shard = cache->shards; shard < cache->shards + config->segments; shard++) {
+        shard->cache = cache;
+        shard->pool = image_pool_new(config->node_size);
+        SoftCacheConfig stripe = {
+            .soft_capacity = shard_bytes / cache->stripes,
+            .strong_capacity = shard_bytes / cache->stripes / STRONG_SHARE,
+            .load = load_node,
+            .write = write_node,
+            .retire = retire_node,
+            .owner = shard,
+        };
+        for (guint i = 0; i < cache->stripes; i++)
+            shard->stripes[i] = soft_cache_new(&stripe);
+    }
     return cache;
+}
+
+static guint count_stripes(const NodeCache *cache)
+{
+    return cache->config->segments * cache->stripes;
+}
+
+static SoftCache *stripe_at(const NodeCache *cache, guint number)
+{
+    return cache->shards[number / cache->stripes].stripes[number % cache->stripes];
 }
 
 void node_cache_free(NodeCache *cache)
 {
     GError *broken = cache->broken;
     g_clear_error(&broken);
-    soft_cache_free(cache->nodes);
-    image_pool_free(cache->pool);
+    for (guint i = 0; i < count_stripes(cache); i++)
+        soft_cache_free(stripe_at(cache, i));
+    for (guint segment = 0; segment < cache->config->segments; segment++)
+        image_pool_free(cache->shards[segment].pool);
     g_free(cache);
 }
 
-ImagePool *node_cache_pool(const NodeCache *cache)
+ImagePool *node_cache_pool(const NodeCache *cache, guint segment)
 {
-    return cache->pool;
+    return cache->shards[segment].pool;
 }
 
 SoftCacheStats node_cache_stats(NodeCache *cache)
 {
-    return soft_cache_stats(cache->nodes);
+    SoftCacheStats sum = {0};
+    for (guint i = 0; i < count_stripes(cache); i++) {
+        SoftCacheStats stats = soft_cache_stats(stripe_at(cache, i));
+        sum.items += stats.items;
+        sum.cost += stats.cost;
+        sum.hits += stats.hits;
+        sum.misses += stats.misses;
+        sum.evictions += stats.evictions;
+    }
+    return sum;
 }
 
 void node_cache_shed(NodeCache *cache)
 {
-    soft_cache_shed(cache->nodes);
+    for (guint i = 0; i < count_stripes(cache); i++)
+        soft_cache_shed(stripe_at(cache, i));
 }
 
 gboolean node_cache_commit(NodeCache *cache, GError **error)
 {
+    gboolean committed = TRUE;
     cache->committing = TRUE;
-    gboolean committed = soft_cache_commit(cache->nodes, error);
+    for (guint i = 0; committed && i < count_stripes(cache); i++)
+        committed = soft_cache_commit(stripe_at(cache, i), error);
     cache->committing = FALSE;
     return committed;
 }
@@ -129,7 +171,8 @@ gboolean node_cache_break(NodeCache *cache, const GError *cause, GError **error)
     GError *broken = g_error_new_literal(ERROR_DOMAIN, ERROR_INDEX_DAMAGED, cause->message);
     GError *none = NULL;
     if (atomic_compare_exchange_strong(&cache->broken, &none, broken))
-        env_report(cache->env, G_LOG_LEVEL_WARNING, "the index is broken: %s", cause->message);
+        env_report(cache->config->env, G_LOG_LEVEL_WARNING, "the index is broken: %s",
+                   cause->message);
     else
         g_error_free(broken);
     return fail_with(error, cache->broken);
@@ -157,20 +200,20 @@ void index_node_add(const NodeHome *home, NodeImage *image, guint64 offset, guin
 {
     IndexNode *node = index_node_new(home, image, offset);
     node->after_insert = after_insert;
-    soft_cache_insert(home->cache->nodes, cache_key(home, offset), &node->item);
-    soft_cache_mark_dirty(home->cache->nodes, &node->item);
+    soft_cache_insert(stripe_of(home, offset), offset, &node->item);
+    soft_cache_mark_dirty(stripe_of(home, node->offset), &node->item);
     index_node_release(home, node);
 }
 
 IndexNode *index_node_get(const NodeHome *home, guint64 offset, guint level, GError **error)
 {
-    if (offset == 0 || offset >> OFFSET_BITS) {
-        index_node_fail(home, offset, "cannot be a child", error);
+    if (offset == 0) {
+        index_node_fail(home, offset, "is given as a child", error);
         return NULL;
     }
     g_autoptr(GError) cause = NULL;
-    IndexNode *node = (IndexNode *)soft_cache_get(home->cache->nodes, cache_key(home, offset),
-                                                  (void *)home, &cause);
+    IndexNode *node =
+        (IndexNode *)soft_cache_get(stripe_of(home, offset), offset, (void *)home, &cause);
     if (!node) {
         node_cache_break(home->cache, cause, error);
     } else if (node->level != level) {
@@ -183,7 +226,7 @@ IndexNode *index_node_get(const NodeHome *home, guint64 offset, guint level, GEr
 void index_node_release(const NodeHome *home, IndexNode *node)
 {
     if (is_cached(node))
-        soft_cache_unpin(home->cache->nodes, &node->item);
+        soft_cache_unpin(stripe_of(home, node->offset), &node->item);
 }
 
 void index_node_swap(const NodeHome *home, IndexNode *node, NodeImage *image)
@@ -194,16 +237,16 @@ void index_node_swap(const NodeHome *home, IndexNode *node, NodeImage *image)
     pthread_rwlock_unlock(&node->lock);
     if (is_cached(node)) {
         g_assert(image->room == old->room && image->level == node->level);
-        soft_cache_mark_dirty(home->cache->nodes, &node->item);
+        soft_cache_mark_dirty(stripe_of(home, node->offset), &node->item);
         if (cost_with(image) != cost_with(old))
-            soft_cache_set_cost(home->cache->nodes, &node->item, cost_with(image));
+            soft_cache_set_cost(stripe_of(home, node->offset), &node->item, cost_with(image));
     }
-    node_image_free(home->cache->pool, old);
+    node_image_free(home->pool, old);
 }
 
 void index_node_discard(const NodeHome *home, IndexNode *node)
 {
     pthread_rwlock_wrlock(&node->lock);
     pthread_rwlock_unlock(&node->lock);
-    soft_cache_remove(home->cache->nodes, node->item.key);
+    soft_cache_remove(stripe_of(home, node->offset), node->offset);
 }

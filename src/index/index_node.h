@@ -1,4 +1,5 @@
-/* IndexNodes, and the NodeCache that holds those of all Segments within one budget.
+/* IndexNodes, and the NodeCache that holds those of all Segments within one budget. It is
+ * several soft caches with equal shares, so that threads seldom meet at a lock.
  *
  * A node is a lock and an image. It covers the same range of keys for all its life; the updater
  * changes what it holds by swapping in another image. */
@@ -25,7 +26,7 @@ typedef struct NodeCache NodeCache;
 NodeCache *node_cache_new(const IndexConfig *config);
 void node_cache_free(NodeCache *cache);
 
-ImagePool *node_cache_pool(const NodeCache *cache);
+ImagePool *node_cache_pool(const NodeCache *cache, guint segment);
 SoftCacheStats node_cache_stats(NodeCache *cache);
 void node_cache_shed(NodeCache *cache);
 
@@ -42,8 +43,9 @@ gboolean node_cache_check(NodeCache *cache, GError **error);
 /* Where the nodes of one Segment live. */
 typedef struct {
     NodeCache *cache;
-    SegmentFile *file;
     guint segment;
+    SegmentFile *file;
+    ImagePool *pool; /* the cache's for this Segment */
 } NodeHome;
 
 /* A node outside the cache, as a root is. It takes `image`. */

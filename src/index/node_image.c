@@ -9,7 +9,8 @@ enum {
     EMPTY_LENGTH = LEVEL_OFFSET + 1 + 2 * FIELD_LENGTH,
     NODE_MAX_LENGTH = 2 * KEY_MAX_LENGTH + 128,
     MALLOC_OVERHEAD = 16,
-    SPARE_IMAGES = 64,
+    SPARE_BYTES = 256 * 1024,
+    MAX_SPARES = 64,
     CACHE_LINE_LENGTH = 64,
     PREFETCH_MAX_LENGTH = 4096,
 };
@@ -18,7 +19,7 @@ struct ImagePool {
     gsize node_size;
     GMutex lock;
     guint count;
-    NodeImage *spare[SPARE_IMAGES];
+    NodeImage *spare[MAX_SPARES];
 };
 
 ImagePool *image_pool_new(gsize node_size)
@@ -53,7 +54,7 @@ static NodeImage *take_spare(ImagePool *pool)
 static gboolean keep_spare(ImagePool *pool, NodeImage *image)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&pool->lock);
-    if (pool->count == SPARE_IMAGES)
+    if (pool->count == MAX_SPARES || pool->count * pool->node_size >= SPARE_BYTES)
         return FALSE;
     pool->spare[pool->count++] = image;
     return TRUE;

@@ -6,7 +6,7 @@ static Tree *allocate_tree(const IndexConfig *config, NodeCache *cache, guint se
                            SegmentFile *file)
 {
     Tree *tree = g_new0(Tree, 1);
-    tree->home = (NodeHome){cache, file, segment};
+    tree->home = (NodeHome){cache, segment, file, node_cache_pool(cache, segment)};
     tree->node_size = config->node_size;
     return tree;
 }
@@ -32,7 +32,7 @@ Tree *tree_new(const IndexConfig *config, NodeCache *cache, guint segment)
     Tree *tree = allocate_tree(config, cache, segment, segment_file_new(config, segment));
     tree->blocks = free_blocks_new();
     tree->unsaved = TRUE;
-    set_root(tree, node_image_build(node_cache_pool(cache), 0, NULL, 0));
+    set_root(tree, node_image_build(tree->home.pool, 0, NULL, 0));
     return tree;
 }
 
@@ -54,7 +54,7 @@ Tree *tree_open(const IndexConfig *config, NodeCache *cache, guint segment, Read
         return NULL;
     }
 
-    NodeImage *root = segment_file_read(file, node_cache_pool(cache), root_offset(tree), error);
+    NodeImage *root = segment_file_read(file, tree->home.pool, root_offset(tree), error);
     if (!root)
         return NULL;
     set_root(tree, root);

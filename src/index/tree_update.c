@@ -418,7 +418,7 @@ gboolean tree_update(Tree *tree, const TreeBatch *batch, GError **error)
     g_autoptr(GPtrArray) replaced = g_ptr_array_new();
     TreeUpdate update = {
         .tree = tree,
-        .pool = node_cache_pool(tree->home.cache),
+        .pool = tree->home.pool,
         .batch = batch,
         .edits = edits,
         .cells = cells,

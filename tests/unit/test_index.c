@@ -169,6 +169,20 @@ Test(index, stays_within_its_cache_and_queue)
     model_check(model);
 }
 
+Test(index, saves_and_sheds_every_stripe_of_a_large_cache)
+{
+    IndexConfig shape = {
+        .segments = 2, .node_size = 4096, .queue_length = 4096, .cache_size = 16 * MIB};
+    g_autoptr(Model) model = model_new(shape, FALSE, 1);
+    model_add_file_names(model, 150000);
+    model_put_all(model);
+    model_reopen(model);
+    model_check(model);
+    cr_assert_gt(index_stats(model->index).cache.cost, 3 * MIB);
+    index_shed(model->index);
+    cr_assert_leq(index_stats(model->index).cache.cost, 2 * MIB);
+}
+
 Test(index, a_tombstone_lives_while_it_hides_a_value)
 {
     g_autoptr(Model) model = model_new(USUAL, FALSE, 1);
