@@ -79,8 +79,7 @@ static void release_file(LogSet *set, LogFile *file)
     g_free(file);
 }
 
-/* Adds the file to the table if it is new, and takes note of its lengths. */
-static void note_file(LogSet *set, const ManifestFile *listed)
+void log_set_note_file(LogSet *set, const ManifestFile *listed)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&set->lock);
     LogFile *file = find_file(set, listed->number);
@@ -112,7 +111,7 @@ static CacheItem *open_file(void *owner, guint64 number, void *context, GError *
     g_autofree char *path = layout_log_path(set->store_path, (guint32)number, LOG_PART_RECORDS);
     LogFile *file = reference_file(set, (guint32)number);
     if (!file) {
-        fail(error, ESTALE, "%s has been compacted", path);
+        fail(error, LOG_RETIRED, "%s has been compacted", path);
         return NULL;
     }
     g_autoptr(GError) failure = NULL;
@@ -157,7 +156,7 @@ LogSet *log_set_new(const Env *env, const char *store_path, ManifestSlots *slots
         .owner = set,
     });
     for (guint i = 0; i < manifest->files->len; i++)
-        note_file(set, &g_array_index(manifest->files, ManifestFile, i));
+        log_set_note_file(set, &g_array_index(manifest->files, ManifestFile, i));
     note_largest(set);
     return set;
 }
@@ -227,7 +226,7 @@ LogWriter *log_set_begin_file(LogSet *set, GError **error)
     g_autoptr(GError) failure = NULL;
     LogWriter *writer = log_writer_create(&set->env->disk, set->store_path, &file, &failure);
     if (writer) {
-        note_file(set, &file);
+        log_set_note_file(set, &file);
         return writer;
     }
     if (!error_is(failure, ENOSPC) && !error_is(failure, EMFILE) && !error_is(failure, ENFILE))
@@ -236,12 +235,6 @@ LogWriter *log_set_begin_file(LogSet *set, GError **error)
         remove_parts(set, file.number);
     fail_with(error, failure);
     return NULL;
-}
-
-void log_set_note_growth(LogSet *set, LogWriter *writer)
-{
-    ManifestFile file = log_writer_file(writer);
-    note_file(set, &file);
 }
 
 gboolean log_set_commit(LogSet *set, const LogChange *change, GError **error)
@@ -267,7 +260,7 @@ gboolean log_set_commit(LogSet *set, const LogChange *change, GError **error)
     set->manifest = g_steal_pointer(&next);
     for (guint i = 0; i < G_N_ELEMENTS(change->listed); i++) {
         if (change->listed[i].number)
-            note_file(set, &change->listed[i]);
+            log_set_note_file(set, &change->listed[i]);
     }
     note_largest(set);
     return TRUE;

@@ -7,6 +7,7 @@
 #pragma once
 
 #include "base/env.h"
+#include "base/error.h"
 #include "cache/soft_cache.h"
 #include "log/log_writer.h"
 
@@ -29,8 +30,8 @@ Manifest *log_set_manifest(LogSet *set);
 /* Makes a new file. If it is not listed in the end, retire it. */
 LogWriter *log_set_begin_file(LogSet *set, GError **error);
 
-/* Tells how much disk the file of `writer` takes by now. */
-void log_set_note_growth(LogSet *set, LogWriter *writer);
+/* Tells the lengths that a file has by now. */
+void log_set_note_file(LogSet *set, const ManifestFile *file);
 
 typedef struct {
     ManifestFile listed[2]; /* new or changed entries; a number of 0 is none */
@@ -53,7 +54,11 @@ const Manifest *log_hold_manifest(const LogHold *hold);
 void log_hold_free(LogHold *hold);
 
 /* Reads the first `length` bytes at `position`, or as many as the file has, and gives its salt.
- * Returns the count, or -1: with ESTALE if the file was retired, ERROR_DAMAGED if it is missing. */
+ * Returns the count, or -1: with ERROR_DAMAGED if the file is missing, or with LOG_RETIRED. */
+enum {
+    LOG_RETIRED = EIDRM
+};
+
 gssize log_set_read(LogSet *set, LogPosition position, void *to, gsize length, guint64 *salt,
                     GError **error);
 

@@ -89,10 +89,15 @@ ManifestFile log_writer_file(LogWriter *writer)
     return writer->file;
 }
 
+guint32 log_writer_end(const LogWriter *writer)
+{
+    return writer->file.length + writer->buffer->len;
+}
+
 LogPosition log_writer_add(LogWriter *writer, const Record *record)
 {
     guint start = writer->buffer->len;
-    guint32 offset = writer->file.length + start;
+    guint32 offset = log_writer_end(writer);
     record_encode(record, writer->file.salt, offset, writer->buffer);
     return (LogPosition){writer->file.number, offset, writer->buffer->len - start};
 }
@@ -226,7 +231,7 @@ static gboolean find_end(LogReader *reader, guint32 *end, guint64 *next_sequence
 static gboolean rewrite_tail(LogReader *reader, LogWriter *writer, guint32 end, GError **error)
 {
     while (writer->file.length < end) {
-        guint32 offset = writer->file.length + writer->buffer->len;
+        guint32 offset = log_writer_end(writer);
         Record record;
         RecordState state;
         if (!log_reader_record(reader, offset, &record, &state, error))

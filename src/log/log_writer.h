@@ -19,6 +19,9 @@ ManifestFile log_writer_file(LogWriter *writer);
 LogPosition log_writer_add(LogWriter *writer, const Record *record);
 gsize log_writer_buffered(const LogWriter *writer);
 
+/* Where the next record would lie. */
+guint32 log_writer_end(const LogWriter *writer);
+
 typedef void (*LogWritten)(void *data, const Record *record);
 
 /* Writes what is buffered, then shows each record to `written`, which may be NULL. After a failure

@@ -1,1 +1,18 @@
-core_sources += files()
+core_sources += files(
+  'batch.c',
+  'checkpoint.c',
+  'compactor.c',
+  'directory.c',
+  'expiry.c',
+  'iterator.c',
+  'log_appender.c',
+  'log_syncer.c',
+  'merge.c',
+  'rebuild.c',
+  'space.c',
+  'store_open.c',
+  'store_read.c',
+  'store_stats.c',
+  'store_write.c',
+  'verify.c',
+)

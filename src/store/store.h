@@ -20,11 +20,13 @@ typedef struct {
     Env env;
     const Options *options;
     gboolean create;     /* make the store if its directory is absent or empty */
+    gboolean salvage;    /* for a repair: open a log in which some keys cannot be told */
     gint64 lock_wait_ms; /* how long to wait for another process to let go, before EBUSY */
 } StoreConfig;
 
 /* Opens the store, recovering it after a crash. It starts threads, so fork first. A directory that
- * is no store (ENOENT if absent or empty, else ENOTEMPTY) or of a newer format is left untouched. */
+ * is no store (ENOENT if absent or empty, else ENOTEMPTY) or of a newer format is left untouched.
+ */
 Store *store_open(const char *path, const StoreConfig *config, GError **error);
 
 /* Syncs and seals the log and saves the index. Frees the store even if that fails. */
@@ -50,6 +52,9 @@ gboolean store_apply(Store *store, const Batch *batch, GError **error);
 /* Batches of one change. `existed` may be NULL. */
 gboolean store_write(Store *store, const Put *put, GError **error);
 gboolean store_delete(Store *store, Slice key, gboolean *existed, GError **error);
+
+/* EROFS if the store is read-only, by option or after a failure. */
+gboolean store_check_not_read_only(Store *store, GError **error);
 
 /* Fails as store_apply would now for a batch of `bytes`: with EROFS or ENOSPC. */
 gboolean store_check_writable(Store *store, gsize bytes, GError **error);
@@ -116,6 +121,9 @@ void store_iterator_filter(StoreIterator *iterator, StoreFilter filter, void *da
 
 /* Goes on from the first key that is not below `key`. */
 void store_iterator_seek(StoreIterator *iterator, Slice key);
+
+/* After a seek: has the index asked for `count` keys at once. */
+void store_iterator_expect(StoreIterator *iterator, guint count);
 
 /* Sets `entry` to the next one, valid until the next call, or to NULL at the end. After
  * ERROR_DAMAGED, `entry` has the key and info of the damaged one, and iteration can go on. */
