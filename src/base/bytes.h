@@ -94,6 +94,17 @@ static inline guint64 decode_fixed(const guint8 *from, gsize width)
     return GUINT64_FROM_LE(little);
 }
 
+/* Maps the differences 0, -1, 1, -2, ... to 0, 1, 2, 3, ..., which make short varints. */
+static inline guint64 zigzag(guint64 difference)
+{
+    return difference << 1 ^ -(difference >> 63);
+}
+
+static inline guint64 unzigzag(guint64 coded)
+{
+    return coded >> 1 ^ -(coded & 1);
+}
+
 /* The appenders grow `to`. A "blob" is a varint length and then that many bytes. */
 void append_fixed(GByteArray *to, guint64 value, gsize width);
 void append_varint(GByteArray *to, guint64 value);

@@ -156,8 +156,13 @@ gboolean fs_flush(Fs *fs, FsHandle *handle, gboolean *written, GError **error);
 /* The first half of fsync: logs a file or directory as it is now. */
 gboolean fs_commit(Fs *fs, guint64 ino, GError **error);
 
-/* Frees the handle. If the file cannot be logged, it goes back to what the log holds. */
-void fs_release(Fs *fs, FsHandle *handle);
+/* Frees the handle, and returns whether that logged the file. If the file cannot be logged, it goes
+ * back to what the log holds. */
+gboolean fs_release(Fs *fs, FsHandle *handle);
+
+/* Puts every file that is being replaced back to what the log holds. For a stop that cuts programs
+ * off, after which fs_close would log their files half-written. */
+void fs_abandon_replacements(Fs *fs);
 
 /* Listings, in byte order of the names and without "." and "..". A name that is there throughout
  * is seen exactly once. A listing holds no lock between calls, and belongs to one thread at a
@@ -169,6 +174,7 @@ typedef struct {
     const char *name;
     guint64 ino;
     mode_t type;
+    gint64 expires_ms; /* since 1970; 0 for never */
 } FsDirEntry;
 
 FsListing *fs_list(Fs *fs, guint64 directory);

@@ -47,16 +47,6 @@ static void end_block(SummaryBuilder *builder)
     g_byte_array_set_size(builder->last_key, 0);
 }
 
-static guint64 zigzag(guint64 difference)
-{
-    return difference << 1 ^ -(difference >> 63);
-}
-
-static guint64 unzigzag(guint64 coded)
-{
-    return coded >> 1 ^ -(coded & 1);
-}
-
 void summary_builder_add(SummaryBuilder *builder, const Record *record)
 {
     const RecordInfo *info = &record->info;
