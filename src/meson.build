@@ -10,7 +10,6 @@ subdir('index')
 subdir('store')
 subdir('fs')
 subdir('archive')
-subdir('api')
 subdir('fuse')
 subdir('cli')
 
@@ -32,3 +31,6 @@ core = declare_dependency(
   include_directories: source_includes,
   dependencies: core_dependencies,
 )
+
+# libsifs is linked from the core.
+subdir('api')
