@@ -1,4 +1,6 @@
 /* libsifs: iterating and counting. */
+#include <fcntl.h>
+
 #include "api/library.h"
 
 struct sifs_iterator {
@@ -28,6 +30,39 @@ int sifs_iterator_open(sifs_store *store, const char *prefix, unsigned fetch, si
     return library_result(failure, message);
 }
 
+static gboolean read_open_file(Fs *fs, FsHandle *handle, void **value, sifs_info *info,
+                               GError **error)
+{
+    FsStat stat;
+    if (!fs_getattr(fs, fs_handle_ino(handle), &stat, error))
+        return FALSE;
+    guint64 size = (guint64)stat.st.st_size;
+    g_autofree char *bytes = size < G_MAXSSIZE ? g_try_malloc((gsize)size + 1) : NULL;
+    if (!bytes) {
+        return fail(error, ENOMEM, "a value of %" G_GUINT64_FORMAT " bytes does not fit in memory",
+                    size);
+    }
+    /* The library never changes a file in place, so the size holds. */
+    if (size && fs_read(fs, handle, bytes, (gsize)size, 0, error) < 0)
+        return FALSE;
+    bytes[size] = '\0';
+    *value = g_steal_pointer(&bytes);
+    *info = library_info(&stat);
+    return TRUE;
+}
+
+/* By inode rather than by path, so that the info is that of the value. */
+static gboolean read_whole(sifs_store *store, guint64 ino, void **value, sifs_info *info,
+                           GError **error)
+{
+    FsHandle *handle = fs_open_file(store->fs, ino, O_RDONLY, error);
+    if (!handle)
+        return FALSE;
+    gboolean read = read_open_file(store->fs, handle, value, info, error);
+    fs_release(store->fs, handle);
+    return read;
+}
+
 static gboolean fetch_referenced(sifs_iterator *iterator, FsStat *stat, GError **error)
 {
     sifs_entry *entry = &iterator->entry;
@@ -35,7 +70,7 @@ static gboolean fetch_referenced(sifs_iterator *iterator, FsStat *stat, GError *
     if (!S_ISREG(stat->st.st_mode))
         return fail(error, ENOENT, "it is no longer a key");
     if (iterator->fetch & SIFS_FETCH_VALUE) {
-        if (!library_read_whole(iterator->store, ino, &iterator->value, &entry->info, error))
+        if (!read_whole(iterator->store, ino, &iterator->value, &entry->info, error))
             return FALSE;
         entry->value = iterator->value;
         return TRUE;

@@ -1,6 +1,8 @@
 /* libsifs: the calls on one key, and batches of them. */
 #include "api/library.h"
 
+/* A larger value is put through a writer, rather than copied whole. */
+#define WHOLE_VALUE_BYTES (4 * MIB)
 #define LIBRARY_BATCH_MAX_BYTES (128 * MIB)
 
 /* What a change is reckoned to need beside its key and value. */
@@ -34,8 +36,8 @@ int sifs_put(sifs_store *store, const char *key, const void *value, size_t size,
 {
     GError *failure = NULL;
     if (!library_check_put(key, value, size, ttl_ms, &failure))
-        return library_result(failure, message);
-    if (size > LIBRARY_WHOLE_VALUE_BYTES)
+        return library_key_result(key, failure, message);
+    if (size > WHOLE_VALUE_BYTES)
         return put_streamed(store, key, value, size, ttl_ms, message);
     FsStep step = {
         .kind = FS_STEP_PUT,
@@ -44,18 +46,7 @@ int sifs_put(sifs_store *store, const char *key, const void *value, size_t size,
         .attributes.ttl_ms = ttl_ms,
     };
     apply(store, &step, 1, &failure);
-    return library_result(failure, message);
-}
-
-static gboolean get_large(sifs_store *store, const char *key, void **value, size_t *size,
-                          GError **error)
-{
-    g_autoptr(FsPath) path = library_find_key(store, key, error);
-    sifs_info info;
-    if (!path || !library_read_whole(store, fs_path_stat(path)->st.st_ino, value, &info, error))
-        return FALSE;
-    *size = (size_t)info.size;
-    return TRUE;
+    return library_key_result(key, failure, message);
 }
 
 int sifs_get(sifs_store *store, const char *key, void **value, size_t *size, char **message)
@@ -64,15 +55,11 @@ int sifs_get(sifs_store *store, const char *key, void **value, size_t *size, cha
     guint8 *bytes;
     gsize length;
     if (library_check_key(key, &failure) &&
-        fs_get(store->fs, key, LIBRARY_WHOLE_VALUE_BYTES, &bytes, &length, &failure)) {
+        fs_get(store->fs, key, G_MAXSSIZE, &bytes, &length, &failure)) {
         *value = bytes;
         *size = length;
-    } else if (error_is(failure, EFBIG)) {
-        /* fs_get would abort the program if it found no memory. */
-        g_clear_error(&failure);
-        get_large(store, key, value, size, &failure);
     }
-    return library_result(failure, message);
+    return library_key_result(key, failure, message);
 }
 
 int sifs_stat(sifs_store *store, const char *key, sifs_info *info, char **message)
@@ -81,7 +68,7 @@ int sifs_stat(sifs_store *store, const char *key, sifs_info *info, char **messag
     g_autoptr(FsPath) path = library_find_key(store, key, &failure);
     if (path && info)
         *info = library_info(fs_path_stat(path));
-    return library_result(failure, message);
+    return library_key_result(key, failure, message);
 }
 
 int sifs_delete(sifs_store *store, const char *key, char **message)
@@ -89,8 +76,8 @@ int sifs_delete(sifs_store *store, const char *key, char **message)
     GError *failure = NULL;
     FsStep step = {.kind = FS_STEP_REMOVE, .path = key};
     if (library_check_key(key, &failure) && apply(store, &step, 1, &failure) && !step.existed)
-        fail(&failure, ENOENT, "%s: no such key", key);
-    return library_result(failure, message);
+        fail(&failure, ENOENT, "no such key");
+    return library_key_result(key, failure, message);
 }
 
 static gboolean set_ttl(sifs_store *store, const char *key, int64_t ttl_ms, GError **error)
@@ -106,7 +93,7 @@ int sifs_set_ttl(sifs_store *store, const char *key, int64_t ttl_ms, char **mess
 {
     GError *failure = NULL;
     set_ttl(store, key, ttl_ms, &failure);
-    return library_result(failure, message);
+    return library_key_result(key, failure, message);
 }
 
 int sifs_inspect(sifs_store *store, const char *key, char **text, char **message)
@@ -117,7 +104,7 @@ int sifs_inspect(sifs_store *store, const char *key, char **text, char **message
         library_check_key(key, &failure) ? fs_inspect(store->fs, key, &found, &failure) : NULL;
     if (described)
         *text = described;
-    return library_result(failure, message);
+    return library_key_result(key, failure, message);
 }
 
 /* Batches */
@@ -152,10 +139,10 @@ static gboolean add_step(sifs_batch *batch, FsStep step, GError **error)
     gsize path_bytes = strlen(step.path) + 1;
     gsize room = LIBRARY_BATCH_MAX_BYTES - batch->bytes;
     if (step.value.length > room || path_bytes + STEP_BYTES > room - step.value.length)
-        return fail(error, EFBIG, "%s: the batch would hold more than 128 MiB", step.path);
+        return fail(error, EFBIG, "the batch would hold more than 128 MiB");
     guint8 *block = g_try_malloc(path_bytes + step.value.length);
     if (!block)
-        return fail_errno(error, ENOMEM, "%s", step.path);
+        return fail(error, ENOMEM, "the value does not fit in memory");
 
     encode_bytes(encode_bytes(block, slice_of(step.path, path_bytes)), step.value);
     step.path = (char *)block;
@@ -177,7 +164,7 @@ int sifs_batch_put(sifs_batch *batch, const char *key, const void *value, size_t
     };
     if (library_check_put(key, value, size, ttl_ms, &failure))
         add_step(batch, step, &failure);
-    return library_result(failure, message);
+    return library_key_result(key, failure, message);
 }
 
 int sifs_batch_delete(sifs_batch *batch, const char *key, char **message)
@@ -185,13 +172,17 @@ int sifs_batch_delete(sifs_batch *batch, const char *key, char **message)
     GError *failure = NULL;
     if (library_check_key(key, &failure))
         add_step(batch, (FsStep){.kind = FS_STEP_REMOVE, .path = key}, &failure);
-    return library_result(failure, message);
+    return library_key_result(key, failure, message);
 }
 
 int sifs_apply(sifs_store *store, sifs_batch *batch, char **message)
 {
+    guint count = batch->steps->len;
+    if (count == 0)
+        return 0;
+    FsStep *steps = &g_array_index(batch->steps, FsStep, 0);
     GError *failure = NULL;
-    if (batch->steps->len)
-        apply(store, &g_array_index(batch->steps, FsStep, 0), batch->steps->len, &failure);
-    return library_result(failure, message);
+    apply(store, steps, count, &failure);
+    /* Among several, fs_apply names the one at fault. */
+    return library_key_result(count == 1 ? steps->path : NULL, failure, message);
 }

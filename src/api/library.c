@@ -1,7 +1,5 @@
 #include "api/library.h"
 
-#include <fcntl.h>
-
 int library_result(GError *failure, char **message)
 {
     if (!failure)
@@ -11,6 +9,13 @@ int library_result(GError *failure, char **message)
         *message = g_strdup(failure->message);
     g_error_free(failure);
     return -code;
+}
+
+int library_key_result(const char *key, GError *failure, char **message)
+{
+    if (failure && message && key && *key)
+        g_prefix_error(&failure, "%s: ", key);
+    return library_result(failure, message);
 }
 
 gboolean library_check_key(const char *key, GError **error)
@@ -30,8 +35,8 @@ gboolean library_check_put(const char *key, const void *value, size_t size, int6
     if (!library_check_key(key, error))
         return FALSE;
     if (!value && size)
-        return fail(error, EINVAL, "%s: the value is NULL, but its size is not 0", key);
-    return ttl_ms >= 0 || fail(error, EINVAL, "%s: the lifetime is negative", key);
+        return fail(error, EINVAL, "the value is NULL, but its size is not 0");
+    return ttl_ms >= 0 || fail(error, EINVAL, "the lifetime is negative");
 }
 
 gboolean library_honour_sync_writes(sifs_store *store, GError **error)
@@ -52,9 +57,9 @@ FsPath *library_find_key(sifs_store *store, const char *key, GError **error)
     if (S_ISREG(stat.st.st_mode))
         return g_steal_pointer(&path);
     if (S_ISDIR(stat.st.st_mode))
-        fail(error, EISDIR, "%s is a directory, and has no value", key);
+        fail(error, EISDIR, "is a directory");
     else
-        fail(error, EINVAL, "%s is not a regular file, and has no value", key);
+        fail(error, EINVAL, "not a regular file");
     return NULL;
 }
 
@@ -66,36 +71,4 @@ sifs_info library_info(const FsStat *stat)
         .modified_ms = seconds * 1000 + stat->st.st_mtim.tv_nsec / NS_PER_MS,
         .expires_ms = stat->expires_ms,
     };
-}
-
-static gboolean read_open_file(Fs *fs, FsHandle *handle, void **value, sifs_info *info,
-                               GError **error)
-{
-    FsStat stat;
-    if (!fs_getattr(fs, fs_handle_ino(handle), &stat, error))
-        return FALSE;
-    guint64 size = (guint64)stat.st.st_size;
-    g_autofree char *bytes = size < G_MAXSSIZE ? g_try_malloc((gsize)size + 1) : NULL;
-    if (!bytes) {
-        return fail(error, ENOMEM, "a value of %" G_GUINT64_FORMAT " bytes does not fit in memory",
-                    size);
-    }
-    /* The library never changes a file in place, so the size holds. */
-    if (size && fs_read(fs, handle, bytes, (gsize)size, 0, error) < 0)
-        return FALSE;
-    bytes[size] = '\0';
-    *value = g_steal_pointer(&bytes);
-    *info = library_info(&stat);
-    return TRUE;
-}
-
-gboolean library_read_whole(sifs_store *store, guint64 ino, void **value, sifs_info *info,
-                            GError **error)
-{
-    FsHandle *handle = fs_open_file(store->fs, ino, O_RDONLY, error);
-    if (!handle)
-        return FALSE;
-    gboolean read = read_open_file(store->fs, handle, value, info, error);
-    fs_release(store->fs, handle);
-    return read;
 }

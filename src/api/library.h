@@ -7,9 +7,6 @@
 #include "base/error.h"
 #include "fs/path.h"
 
-/* Up to here a value travels in one piece, and beyond it through a writer or a reader. */
-#define LIBRARY_WHOLE_VALUE_BYTES (4 * MIB)
-
 struct sifs_store {
     Fs *fs;
     gboolean sync_writes;
@@ -17,6 +14,9 @@ struct sifs_store {
 
 /* Frees `failure`, which may be NULL, and returns what the public function should. */
 int library_result(GError *failure, char **message);
+
+/* The same, with the key in front of the message. */
+int library_key_result(const char *key, GError *failure, char **message);
 
 gboolean library_check_key(const char *key, GError **error);
 
@@ -31,8 +31,3 @@ gboolean library_honour_sync_writes(sifs_store *store, GError **error);
 FsPath *library_find_key(sifs_store *store, const char *key, GError **error);
 
 sifs_info library_info(const FsStat *stat);
-
-/* Reads the whole of a referenced file, with a NUL after it, and describes it. The caller frees
- * `value`. */
-gboolean library_read_whole(sifs_store *store, guint64 ino, void **value, sifs_info *info,
-                            GError **error);

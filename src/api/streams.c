@@ -36,7 +36,7 @@ int sifs_writer_open(sifs_store *store, const char *key, int64_t ttl_ms, sifs_wr
         **writer = (sifs_writer){
             .store = store, .key = g_strdup(key), .ttl_ms = ttl_ms, .unnamed = unnamed};
     }
-    return library_result(failure, message);
+    return library_key_result(key, failure, message);
 }
 
 static gboolean append(sifs_writer *writer, Slice bytes, GError **error)
@@ -57,7 +57,7 @@ int sifs_writer_write(sifs_writer *writer, const void *bytes, size_t size, char 
 {
     if (!writer->failure && append(writer, slice_of(bytes, size), &writer->failure))
         return 0;
-    return library_result(g_error_copy(writer->failure), message);
+    return library_key_result(writer->key, g_error_copy(writer->failure), message);
 }
 
 int sifs_writer_commit(sifs_writer *writer, char **message)
@@ -66,8 +66,9 @@ int sifs_writer_commit(sifs_writer *writer, char **message)
     if (!failure &&
         fs_put_value(writer->store->fs, writer->unnamed, writer->key, writer->ttl_ms, &failure))
         library_honour_sync_writes(writer->store, &failure);
+    int result = library_key_result(writer->key, failure, message);
     sifs_writer_abort(writer);
-    return library_result(failure, message);
+    return result;
 }
 
 void sifs_writer_abort(sifs_writer *writer)
@@ -93,7 +94,7 @@ int sifs_reader_open(sifs_store *store, const char *key, sifs_reader **reader, s
         *reader = g_new(sifs_reader, 1);
         **reader = (sifs_reader){store->fs, g_steal_pointer(&path), handle};
     }
-    return library_result(failure, message);
+    return library_key_result(key, failure, message);
 }
 
 int sifs_reader_read(sifs_reader *reader, void *buffer, size_t size, uint64_t offset, size_t *count,

@@ -20,3 +20,18 @@ foreach name : unit_tests
     timeout: 600,
   )
 endforeach
+
+# These also need what is not in the core.
+foreach name, extra : {
+  'activity': declare_dependency(
+    sources: files('../../src/fuse/activity.c', '../../src/fuse/activity_paths.c'),
+  ),
+  'library': declare_dependency(link_with: api_library),
+}
+  test(
+    name,
+    executable('test_' + name, 'test_' + name + '.c', dependencies: [extra, core, criterion]),
+    suite: 'unit',
+    timeout: 600,
+  )
+endforeach

@@ -302,13 +302,8 @@ Test(library, a_batch_is_in_order_and_all_or_nothing)
 
 Test(library, values_of_every_size_come_back)
 {
-    const size_t sizes[] = {1,
-                            FS_CHUNK_SIZE,
-                            FS_CHUNK_SIZE + 1,
-                            LIBRARY_WHOLE_VALUE_BYTES,
-                            LIBRARY_WHOLE_VALUE_BYTES + 1,
-                            0};
-    g_autofree guint8 *bytes = noise(LIBRARY_WHOLE_VALUE_BYTES + 8);
+    const size_t sizes[] = {1, FS_CHUNK_SIZE, FS_CHUNK_SIZE + 1, 4 * MIB, 4 * MIB + 1, 0};
+    g_autofree guint8 *bytes = noise(4 * MIB + 8);
     for (size_t i = 0; i < G_N_ELEMENTS(sizes); i++) {
         assert_ok(sifs_put(store, "a/k", bytes + i, sizes[i], 0, &message));
         expect_bytes("a/k", bytes + i, sizes[i]);
