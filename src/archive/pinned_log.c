@@ -143,9 +143,8 @@ gboolean pinned_log_copy(Store *store, const ManifestFile *file, PieceSink sink,
         return FALSE;
     if (scan.gap)
         return fail_damaged(&copy, LOG_PART_RECORDS, scan.gap, error);
-    if (scan.summary_bad)
-        return fail(error, ERROR_DAMAGED, "%s is damaged; 'sifs check --repair' mends it",
-                    disk_path(copy.parts[LOG_PART_SUMMARY]));
+    if (scan.summary_damage)
+        return fail_damaged(&copy, LOG_PART_SUMMARY, scan.summary_damage, error);
     return copy_up_to(&copy, LOG_PART_RECORDS, file->length, error) &&
            copy_up_to(&copy, LOG_PART_SUMMARY, file->summary_length, error);
 }

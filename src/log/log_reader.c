@@ -184,6 +184,7 @@ gboolean log_reader_scan(LogReader *reader, LogKeyVisitor visit, void *data, Log
             return FALSE;
         if (!summary_block_open(block, bytes, reader->file.salt, offset) ||
             block->next < scan->end || block->next >= end) {
+            scan->summary_damage = scan->summary_damage ? scan->summary_damage : offset;
             offset++;
             continue;
         }

@@ -38,6 +38,10 @@ typedef struct {
     guint32 summary_end;  /* in the summary, of its last valid block */
     gboolean summary_bad; /* some records had to be found in the log */
     guint32 gap;          /* the first offset at which neither file says what was there, or 0 */
+
+    /* The first offset in the summary that is in no valid block, or 0. A summary that was sealed on
+     * a full disk may be bad without this: it falls short of its log, but is not damaged. */
+    guint32 summary_damage;
 } LogScan;
 
 /* Visits every record in order, from the summary where it can and from the log where it must. Of a

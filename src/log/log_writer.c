@@ -247,6 +247,12 @@ static gboolean rewrite_tail(LogReader *reader, LogWriter *writer, guint32 end, 
     return TRUE;
 }
 
+static gboolean summarize(void *builder, const Record *record, GError **error)
+{
+    summary_builder_add(builder, record);
+    return TRUE;
+}
+
 gboolean log_recover(const Disk *disk, const char *store_path, gboolean read_only,
                      ManifestFile *file, guint64 *next_sequence, GError **error)
 {
@@ -268,8 +274,15 @@ gboolean log_recover(const Disk *disk, const char *store_path, gboolean read_onl
     if (read_only)
         return TRUE;
 
+    /* A summary is not synced until it is sealed, so a power cut can leave holes in it. Sealed in,
+     * they would look like damage. */
+    gboolean has_holes = scan.summary_bad && !scan.gap;
+    if (has_holes)
+        synced.summary_length = FILE_HEADER_LENGTH;
     g_autoptr(LogWriter) writer = open_writer(disk, store_path, &synced, DISK_CREATE, error);
-    if (!writer || !rewrite_tail(reader, writer, file->length, error) ||
+    if (!writer ||
+        (has_holes && !log_reader_scan(reader, summarize, writer->builder, &scan, error)) ||
+        !rewrite_tail(reader, writer, file->length, error) ||
         !log_writer_seal(writer, error) || (!has_summary && !sync_names(disk, store_path, error)))
         return FALSE;
     *file = writer->file;
