@@ -52,7 +52,9 @@ static gboolean make_or_find_empty(StoreMaker *maker, GError **error)
                     "%s is not empty: it holds a snapshot or restore that has not finished; "
                     "'sifs destroy' removes it",
                     maker->path);
-    return names->len == 0 || fail(error, ENOTEMPTY, "%s is not empty", maker->path);
+    gboolean is_new_filesystem = names->len == 1 && g_str_equal(names->pdata[0], "lost+found");
+    return names->len == 0 || is_new_filesystem ||
+           fail(error, ENOTEMPTY, "%s is not empty", maker->path);
 }
 
 /* M1. Of two makers that found the directory empty, only one can create the marker. */
@@ -173,11 +175,19 @@ static gboolean save_manifest(const StoreMaker *maker, GError **error)
     return disk_sync_directory(maker->disk, data, error) && manifest_save(slots, manifest, error);
 }
 
+/* M3. A parent that the user may not read cannot be synced. */
+static gboolean sync_parent(const StoreMaker *maker, GError **error)
+{
+    g_autofree char *parent = g_path_get_dirname(maker->path);
+    g_autoptr(GError) failure = NULL;
+    return disk_sync_directory(maker->disk, parent, &failure) || error_is(failure, EACCES) ||
+           fail_with(error, failure);
+}
+
 gboolean store_maker_finish(StoreMaker *maker, GError **error)
 {
     g_assert(!maker->part);
-    g_autofree char *parent = g_path_get_dirname(maker->path);
-    if (!save_manifest(maker, error) || !disk_sync_directory(maker->disk, parent, error) ||
+    if (!save_manifest(maker, error) || !sync_parent(maker, error) ||
         !remove_name(maker, LAYOUT_INCOMPLETE, error))
         return FALSE;
     /* Taking it apart now, with no marker, could leave something that looks like a store. */

@@ -1,5 +1,7 @@
 # One Criterion program for each test_NAME.c, in alphabetical order.
 unit_tests = [
+  'backup',
+  'backup_crash',
   'fifo_buffer',
   'index',
   'index_files',

@@ -146,11 +146,28 @@ Test(backup_crash, so_does_a_crash_while_a_failed_copy_is_cleared_away)
     cr_assert_not(exists(scene.sim, COPY));
 }
 
+Test(backup_crash, a_store_that_lost_power_has_no_damage_to_refuse)
+{
+    g_autoptr(SimDisk) sim = sim_disk_new(1);
+    Fs *fs = open_fs_in(sim_disk_env(sim), SOURCE, "max_file_size=64M", TRUE, NULL);
+    for (guint version = 0; version < 8; version++) {
+        put_files(fs, 30, 10, version);
+        cr_assert(store_sync(fs_store(fs), NULL));
+    }
+    for (guint32 seed = 0; seed < CUTS_AT_THE_END; seed++) {
+        g_autoptr(SimDisk) image = sim_disk_crash(sim, SIM_POWER_CUT, seed);
+        check_next_backup(image);
+    }
+    close_fs(fs);
+}
+
 /* Returns whether the fault was met. */
 static gboolean operate_through(Operation operation, SimFault fault)
 {
     g_auto(Scene) scene;
     scene_init(&scene, operation);
+    /* A failed sync may take what is unsynced in the source with it. */
+    cr_assert(store_sync(fs_store(scene.source), NULL));
     sim_disk_set_fault(scene.sim, fault);
     g_autoptr(GError) error = NULL;
     gboolean done = operate(&scene, &error);
