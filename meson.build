@@ -56,7 +56,6 @@ program = executable(
     dependency('fuse3', version: '>= 3.14', include_type: 'system'),
     dependency('json-glib-1.0', include_type: 'system'),
   ],
-  build_by_default: false,
 )
 
 subdir('tests')
