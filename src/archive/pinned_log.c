@@ -33,7 +33,7 @@ Disk disk_without_reserve(const Store *store)
 
 /* A read-only store recovers in memory alone. On disk its last file has a tail that the next writer
  * will cut off, so it can be neither shared by a link nor taken for sealed. */
-gboolean pinned_log_check_recovered(Fs *fs, GError **error)
+static gboolean check_recovered(Fs *fs, GError **error)
 {
     const Store *store = fs_store(fs);
     if (!store_options(store)->read_only)
@@ -55,8 +55,14 @@ gboolean pinned_log_check_recovered(Fs *fs, GError **error)
 
 StorePin *pinned_log_take(Fs *fs, GError **error)
 {
-    if (!pinned_log_check_recovered(fs, error) || !fs_settle(fs, error))
+    if (!check_recovered(fs, error))
         return NULL;
+    /* A full store can still be copied: every file that was closed is in its log. */
+    g_autoptr(GError) failure = NULL;
+    if (!fs_settle(fs, &failure) && !error_is(failure, ENOSPC)) {
+        fail_with(error, failure);
+        return NULL;
+    }
     return store_pin(fs_store(fs), error);
 }
 

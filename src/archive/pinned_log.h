@@ -34,11 +34,9 @@ guint64 log_file_bytes(const ManifestFile *file);
  * back. */
 Disk disk_without_reserve(const Store *store);
 
-/* Fails with ERROR_NOT_RECOVERED if that is so, and changes nothing. */
-gboolean pinned_log_check_recovered(Fs *fs, GError **error);
-
 /* Logs the writes that are waiting and pins the store. The pin has what a crash just after a sync
- * would leave, so a file that is being replaced is in it as it was before. */
+ * would leave, so a file that is being replaced is in it as it was before. It may fail with
+ * ERROR_NOT_RECOVERED. */
 StorePin *pinned_log_take(Fs *fs, GError **error);
 
 typedef gboolean (*PieceSink)(void *data, LogPart part, guint32 offset, Slice piece,

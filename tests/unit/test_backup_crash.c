@@ -139,11 +139,15 @@ Test(backup_crash, so_does_a_crash_while_a_failed_copy_is_cleared_away)
 {
     g_auto(Scene) scene;
     scene_init(&scene, RESTORE);
+    Env env = sim_disk_env(scene.sim);
+    cr_assert(disk_make_directory(&env.disk, COPY, NULL) &&
+              disk_sync_directory(&env.disk, "/", NULL));
     sim_disk_observe(scene.sim, fail_last_sync_and_crash, &scene);
     cr_assert_not(operate(&scene, NULL));
     sim_disk_observe(scene.sim, NULL, NULL);
     crash_and_check(&scene, CUTS_AT_THE_END, FALSE);
-    cr_assert_not(exists(scene.sim, COPY));
+    g_autoptr(GPtrArray) names = disk_list(&env.disk, COPY, NULL);
+    cr_assert(names && names->len == 0);
 }
 
 Test(backup_crash, a_store_that_lost_power_has_no_damage_to_refuse)
