@@ -56,6 +56,26 @@ program = executable(
     dependency('fuse3', version: '>= 3.14', include_type: 'system'),
     dependency('json-glib-1.0', include_type: 'system'),
   ],
+  install: true,
 )
 
-subdir('tests')
+# mount(8) looks for its helpers in /sbin alone.
+prefix = get_option('prefix')
+foreach name : ['mount.sifs', 'mount.fuse.sifs']
+  install_symlink(
+    name,
+    pointing_to: prefix / get_option('bindir') / 'sifs',
+    install_dir: prefix == '/usr/local' ? '/sbin' : get_option('sbindir'),
+  )
+endforeach
+install_data(
+  'src/cli/completion.bash',
+  rename: 'sifs',
+  install_dir: get_option('datadir') / 'bash-completion/completions',
+)
+install_data('docs/sifs-example.service', install_dir: get_option('datadir') / 'doc/sifs')
+install_man('man/sifs.1', 'man/sifs.3', 'man/mount.sifs.8')
+
+if get_option('tests')
+  subdir('tests')
+endif

@@ -38,7 +38,6 @@ shared_libsifs = shared_library(
 libsifs = declare_dependency(link_with: shared_libsifs, include_directories: '../../include')
 
 install_headers('../../include/sifs/sifs.h', subdir: 'sifs')
-install_man('../../man/sifs.3')
 import('pkgconfig').generate(
   name: 'sifs',
   description: 'A log-structured key-value store whose keys can be mounted as files',

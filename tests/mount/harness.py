@@ -228,6 +228,13 @@ class Test(unittest.TestCase):
         self._watchdog.start()
         self.addCleanup(self._clean_up)
 
+    def run(self, result: unittest.TestResult | None = None) -> unittest.TestResult | None:
+        try:
+            return super().run(result)
+        except KeyboardInterrupt:
+            self._clean_up()
+            raise
+
     def _time_out(self) -> None:
         self._timed_out = True
         faulthandler.dump_traceback()
@@ -365,6 +372,7 @@ def main() -> None:
     checked(libc.prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0))
     _enter_mount_namespace()
     os.umask(0o022)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.stdout.reconfigure(errors="backslashreplace")
     print(f"# SIFS_TEST_SEED={SEED}", flush=True)
     result = unittest.main(testRunner=_TapRunner(), exit=False).result

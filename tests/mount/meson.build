@@ -10,6 +10,7 @@ foreach name : mount_tests
     python,
     args: files('test_' + name + '.py'),
     env: {'SIFS': meson.project_build_root() / 'sifs', 'PYTHONDONTWRITEBYTECODE': '1'},
+    depends: program,
     suite: name in ['install', 'stress'] ? ['mount', name] : 'mount',
     timeout: 900,
   )

@@ -4,6 +4,7 @@ import hashlib
 import os
 import random
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,18 @@ def version_of(name: str, data: bytes) -> int:
     raise AssertionError(f"{name} is torn: {len(data)} bytes that begin {data[:40]!r}")
 
 
+def walk(path: Path) -> Iterator[Path]:
+    yield path
+    if stat.S_ISDIR(path.lstat().st_mode):
+        for child in sorted(path.iterdir()):
+            yield from walk(child)
+
+
 def describe(root: Path, exact: bool = False) -> dict[str, dict[str, Any]]:
     """What any filesystem should agree on. With `exact`, also what one should keep for itself."""
     found = {}
     first_names: dict[int, str] = {}
-    for path in [root, *sorted(root.rglob("*"))]:
+    for path in walk(root):
         name = str(path.relative_to(root))
         status = path.lstat()
         entry = found[name] = {
@@ -54,7 +62,9 @@ def describe(root: Path, exact: bool = False) -> dict[str, dict[str, Any]]:
 
 def assert_same(left: dict[str, Any], right: dict[str, Any]) -> None:
     """Compares two descriptions, and shows the first few differences."""
-    names = [name for name in sorted(left.keys() | right.keys()) if left.get(name) != right.get(name)]
+    names = [
+        name for name in sorted(left.keys() | right.keys()) if left.get(name) != right.get(name)
+    ]
     if names:
         shown = (f"{name!r}:\n  {left.get(name)}\n  {right.get(name)}" for name in names[:5])
         raise AssertionError(f"{len(names)} entries differ:\n" + "\n".join(shown))

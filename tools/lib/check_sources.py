@@ -41,7 +41,10 @@ def main() -> int:
     sources = [Path(name).resolve() for name in sys.argv[2:] if name.endswith(".c")]
     sources.sort(key=lambda source: source.stat().st_size, reverse=True)
 
-    commands = [["clang-tidy", "--quiet", "--extra-arg=-Wno-error", "-p", ".", str(source)] for source in sources]
+    commands = [
+        ["clang-tidy", "--quiet", "--extra-arg=-Wno-error", "-p", ".", str(source)]
+        for source in sources
+    ]
     commands += [
         ["gcc", *flags[source], "-g0", "-S", "-o", os.devnull, str(source)]
         for source in sources
