@@ -164,7 +164,8 @@ gboolean txn_log_inode(Inode *inode, GError **error)
 {
     g_auto(Txn) txn = txn_begin(inode->fs);
     txn_touch(&txn, inode, LOG_ALL);
-    txn.frees_space = inode->has_record && !inode->dirty_bytes && !inode_is_directory(inode);
+    /* It only replaces a record. On a full disk that may be the times that a delete has left. */
+    txn.frees_space = inode->has_record && !inode->dirty_bytes;
     if (inode->created_key) {
         g_autoptr(Inode) parent =
             (Inode *)soft_cache_poll(inode->fs->inodes, inode->now.place.parent);
