@@ -190,6 +190,9 @@ class Mount:
         self.test.sifs("unmount", self.path)
         self.test.assertEqual(self.wait(), 0, self.log())
 
+    def unmount_and_check(self) -> None:
+        self.unmount()
+
     def remount(self, *options: str) -> None:
         self.unmount()
         self.start(*options)
