@@ -22,13 +22,25 @@ static gboolean check_apart(const DaemonConfig *config, GError **error)
     if (path_below(store, point))
         return fail(error, EINVAL, "the store %s is inside the mount point %s, which would hide it",
                     store, point);
+    return TRUE;
+}
+
+static gboolean check_index_directory(const DaemonConfig *config, GError **error)
+{
     if (!config->options->index_dir)
         return TRUE;
     g_autofree char *index = path_resolve(config->options->index_dir, error);
-    if (index && path_below(index, point))
+    if (!index)
+        return FALSE;
+    if (path_below(index, config->mount_point))
         return fail(error, EINVAL, "index_dir %s is inside the mount point %s, which would hide it",
-                    index, point);
-    return index != NULL;
+                    index, config->mount_point);
+    if (config->options->read_only || path_below(index, config->store_path))
+        return TRUE;
+    g_autofree char *inside = g_strconcat(index, "/", NULL);
+    g_autofree char *parent = g_path_get_dirname(index);
+    return access(inside, W_OK) == 0 || (errno == ENOENT && access(parent, W_OK) == 0) ||
+           fail_errno(error, errno, "cannot use index_dir %s", index);
 }
 
 static gboolean check_mount_point(const DaemonConfig *config, GError **error)
@@ -109,9 +121,9 @@ static gboolean run_mount(const Call *call, GError **error)
     g_autofree char *store = path_resolve(call_operand(call, 0), error);
     g_autofree char *point = store ? path_resolve(call_operand(call, 1), error) : NULL;
     DaemonConfig config = {store, point, &options};
-    if (!point || !check_apart(&config, error) || !check_fuse_device(error) ||
-        !check_sharing(&options, error) || !check_mounts(&config, error) ||
-        !check_mount_point(&config, error))
+    if (!point || !check_apart(&config, error) || !check_index_directory(&config, error) ||
+        !check_fuse_device(error) || !check_sharing(&options, error) ||
+        !check_mounts(&config, error) || !check_mount_point(&config, error))
         return FALSE;
     return call_has(call, "foreground") ? daemon_run(&config, error) : daemon_start(&config, error);
 }

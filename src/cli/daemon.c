@@ -77,6 +77,12 @@ static gboolean serve(Daemon *daemon, Mount *mount, Server *server, GError **err
     return served;
 }
 
+static gboolean is_empty(Fs *fs)
+{
+    FsStats stats;
+    return fs_stats(fs, &stats, NULL) && stats.files == 0 && stats.directories == 0;
+}
+
 /* Puts back what was there before a new store was made: nothing, or the empty `directory`. */
 static void undo_creation(const Daemon *daemon, const struct stat *directory)
 {
@@ -115,13 +121,15 @@ static gboolean open_and_serve(Daemon *daemon, StopSignals *signals, GError **er
         serve(daemon, mount, server, &failure);
         stop_signals_unmount(signals);
     }
+    /* Another process may have made the store, and used it, since we looked. */
+    gboolean undo = !was_mounted && is_new && is_empty(fs);
     fs_close(fs, failure ? NULL : &failure);
     if (was_mounted)
         write_syslog(daemon, failure ? G_LOG_LEVEL_CRITICAL : G_LOG_LEVEL_INFO,
                      failure ? failure->message : "unmounted and closed");
     if (server)
         server_finish(server, failure);
-    if (!was_mounted && is_new)
+    if (undo)
         undo_creation(daemon, &before);
     return !failure || fail_with(error, failure);
 }

@@ -207,5 +207,10 @@ gboolean fs_rename(Fs *fs, guint64 parent, const char *name, guint64 new_parent,
         txn_bind(&txn, from, name, other);
     /* It takes as much room as it frees, unless it brings writes along. */
     txn.frees_space = !moved->dirty_bytes && !(flags == RENAME_EXCHANGE && other->dirty_bytes);
-    return txn_commit(&txn, error);
+    if (!txn_commit(&txn, error))
+        return FALSE;
+    nodes_follow_rename(fs->nodes, moved->ino, parent, name, new_parent, new_name);
+    if (flags == RENAME_EXCHANGE)
+        nodes_follow_rename(fs->nodes, other->ino, new_parent, new_name, parent, name);
+    return TRUE;
 }

@@ -4,11 +4,12 @@ enum {
     MAX_PATH_DEPTH = 4096
 };
 
-typedef struct {
+typedef struct Node {
     guint64 ino; /* first, for g_int64_hash */
     guint64 parent;
     guint64 references;
     Inode *orphan;
+    struct Node *first; /* the name that it had alone, if it was referenced when it got another */
     guint8 linked;
     char name[];
 } Node;
@@ -27,11 +28,18 @@ static Node *node_new(guint64 ino, guint64 parent, const char *name, gboolean li
     return node;
 }
 
+static void node_free(void *data)
+{
+    Node *node = data;
+    g_free(node->first);
+    g_free(node);
+}
+
 Nodes *nodes_new(void)
 {
     Nodes *nodes = g_new0(Nodes, 1);
     g_mutex_init(&nodes->lock);
-    nodes->set = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+    nodes->set = g_hash_table_new_full(g_int64_hash, g_int64_equal, node_free, NULL);
     nodes_reference(nodes, FS_ROOT, FS_ROOT, NULL, TRUE);
     return nodes;
 }
@@ -92,13 +100,36 @@ gboolean nodes_locate(Nodes *nodes, guint64 ino, Place *place)
 void nodes_move(Nodes *nodes, guint64 ino, const Place *place)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&nodes->lock);
-    const Node *old = find(nodes, ino);
+    Node *old = find(nodes, ino);
     if (!old)
         return;
     Node *moved = node_new(ino, place->parent, place->name, place->linked);
     moved->references = old->references;
     moved->orphan = old->orphan;
+    moved->first = place->linked && !old->linked && *old->name
+                       ? node_new(ino, old->parent, old->name, FALSE)
+                       : g_steal_pointer(&old->first);
     g_hash_table_add(nodes->set, moved);
+}
+
+void nodes_follow_rename(Nodes *nodes, guint64 ino, guint64 parent, const char *name,
+                         guint64 new_parent, const char *new_name)
+{
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&nodes->lock);
+    Node *node = find(nodes, ino);
+    if (node && node->first && node->first->parent == parent &&
+        g_str_equal(node->first->name, name)) {
+        g_free(node->first);
+        node->first = node_new(ino, new_parent, new_name, FALSE);
+    }
+}
+
+void nodes_announce_first_name(Nodes *nodes, guint64 ino, FsObserver observer, void *data)
+{
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&nodes->lock);
+    const Node *node = find(nodes, ino);
+    if (node && node->first)
+        observer(data, node->first->parent, node->first->name);
 }
 
 gboolean nodes_keep_orphan(Nodes *nodes, guint64 ino, Inode *orphan)
@@ -131,6 +162,8 @@ void nodes_announce_children(Nodes *nodes, guint64 directory, FsObserver observe
     for (const Node *node; g_hash_table_iter_next(&iterator, (void **)&node, NULL);) {
         if (node->parent == directory && *node->name)
             observer(data, directory, node->name);
+        if (node->first && node->first->parent == directory)
+            observer(data, directory, node->first->name);
     }
 }
 

@@ -39,6 +39,12 @@ gboolean nodes_keep_orphan(Nodes *nodes, guint64 ino, Inode *orphan);
 /* Takes all the orphans away from their nodes. */
 GPtrArray *nodes_take_orphans(Nodes *nodes);
 
+/* A file's only name may be cached for long, and stays so when the file gets a second. The node
+ * remembers that first name, through renames, so that it can be announced. */
+void nodes_follow_rename(Nodes *nodes, guint64 ino, guint64 parent, const char *name,
+                         guint64 new_parent, const char *new_name);
+void nodes_announce_first_name(Nodes *nodes, guint64 ino, FsObserver observer, void *data);
+
 /* Tells `observer` of each referenced name in `directory`. */
 void nodes_announce_children(Nodes *nodes, guint64 directory, FsObserver observer, void *data);
 

@@ -155,5 +155,7 @@ gboolean fs_set_ttl(Fs *fs, guint64 ino, gint64 ttl_ms, GError **error)
     const Place *place = &inode->now.place;
     if (ttl_ms && place->name && !inode_is_directory(inode))
         fs_announce(fs, place->parent, place->name);
+    if (ttl_ms && fs->observer)
+        nodes_announce_first_name(fs->nodes, ino, fs->observer, fs->observer_data);
     return TRUE;
 }

@@ -28,8 +28,12 @@ FsHandle *fs_create_for(Fs *fs, const char *path, const FsNew *new, GError **err
 {
     g_autoptr(FsPath) parent = resolve_nearest_parent(fs, path, error);
     FsStat stat;
-    return parent ? fs_create_unnamed(fs, fs_path_stat(parent)->st.st_ino, new, &stat, error)
-                  : NULL;
+    FsHandle *handle =
+        parent ? fs_create_unnamed(fs, fs_path_stat(parent)->st.st_ino, new, &stat, error) : NULL;
+    /* The handle has a reference of its own. One more would keep the content past its removal. */
+    if (handle)
+        fs_forget(fs, stat.st.st_ino, 1);
+    return handle;
 }
 
 FsHandle *fs_create_value(Fs *fs, const char *path, GError **error)
