@@ -135,7 +135,7 @@ gboolean directory_claim(const Disk *disk, const char *path, const StoreConfig *
                          Claim *claim, GError **error)
 {
     gboolean create = config->create && !config->options->read_only;
-    Found found;
+    Found found = FOUND_NOTHING;
     if (!look_into(disk, path, &found, error))
         return FALSE;
     if (found == FOUND_NOTHING && !create)
@@ -283,7 +283,7 @@ static gboolean remove_store(const Disk *disk, const char *path, const Options *
 gboolean store_destroy(const char *path, const StoreConfig *config, GError **error)
 {
     const Disk *disk = &config->env.disk;
-    Found found;
+    Found found = FOUND_NOTHING;
     if (!look_into(disk, path, &found, error))
         return FALSE;
     if (found == FOUND_NOTHING)
