@@ -4,6 +4,7 @@
 
 #include "base/checksum.h"
 #include "base/error.h"
+#include "log/read_around.h"
 
 typedef struct {
     guint32 number;
@@ -23,6 +24,7 @@ struct LogSet {
     const Env *env;
     char *store_path;
     SoftCache *open_files;
+    ReadAround read_around;
     _Atomic(GError *) failure;
     _Atomic guint64 bytes;
     _Atomic guint64 largest_bytes;
@@ -313,7 +315,10 @@ gssize log_set_read(LogSet *set, LogPosition position, void *to, gsize length, g
     if (!opened)
         return -1;
     *salt = opened->file->salt;
+    gint64 started_us = g_get_monotonic_time();
     gssize count = disk_read_some(opened->descriptor, to, length, position.offset, error);
+    if (!set->env->manual)
+        read_around_note(&set->read_around, opened->descriptor, position, g_get_monotonic_time() - started_us);
     /* It may have entered the cache just after log_set_retire looked there. */
     if (opened->file->retired)
         soft_cache_remove(set->open_files, position.file);

@@ -1,7 +1,8 @@
 /* The log as a whole: the manifest, the files that it lists, and a cache of their descriptors.
  *
  * A file is begun, then listed by a commit. To go, it is dropped by a commit and then retired:
- * readers can reach it in between, and it leaves the disk when the last reader or hold lets go.
+ * readers can reach it in between, and it leaves the disk when the last reader or hold lets go
+ * (invariant I1).
  *
  * The set also holds the verdict on whether the log may be written. Thread-safe. */
 #pragma once
@@ -31,7 +32,7 @@ Manifest *log_set_manifest(LogSet *set);
 LogWriter *log_set_begin_file(LogSet *set, GError **error);
 
 /* Tells the lengths that a file has by now. */
-void log_set_note_file(LogSet *set, const ManifestFile *file);
+void log_set_note_file(LogSet *set, const ManifestFile *listed);
 
 typedef struct {
     ManifestFile listed[2]; /* new or changed entries; a number of 0 is none */

@@ -140,7 +140,7 @@ gboolean log_writer_flush(LogWriter *writer, gboolean may_use_reserve, LogWritte
                         ? disk_write(writer->records, bytes, writer->file.length, error)
                         : disk_write_if_room(writer->records, bytes, writer->file.length, error);
     if (done) {
-        /* In one step, so that the summary never ends inside a batch. */
+        /* In one step, so that the summary never ends inside a batch (invariant I4). */
         g_mutex_lock(&writer->lock);
         note_written(writer, written, data);
         g_mutex_unlock(&writer->lock);

@@ -6,6 +6,7 @@ core_sources += files(
   'log_writer.c',
   'manifest.c',
   'manifest_slots.c',
+  'read_around.c',
   'record.c',
   'summary.c',
 )
