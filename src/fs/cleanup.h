@@ -1,7 +1,7 @@
 /* Cleanups: chunks are too many to delete in the batch that disowns them, so that batch logs a
  * marker, and the work follows in steps. The marker goes last, so after a crash it is taken up
- * again. A content id has one marker at most. Until it is done, readers see the content as it will
- * be, and writers finish it first. */
+ * again (invariant I11). A content id has one marker at most. Until it is done, readers see the
+ * content as it will be, and writers finish it first. */
 #pragma once
 
 #include "fs/fs_private.h"

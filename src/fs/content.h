@@ -68,5 +68,5 @@ gboolean content_stage_unchanged(Inode *inode, const InodeState *state, Batch *b
 
 /* The same two steps for a file that has lost its last name. If it `lives_on`, it can be read until
  * it is buried. */
-void content_stage_removal(Inode *inode, gboolean lives_on, Batch *batch);
+gboolean content_stage_removal(Inode *inode, gboolean lives_on, Batch *batch, GError **error);
 void content_note_removed(Inode *inode);

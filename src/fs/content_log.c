@@ -199,15 +199,19 @@ void content_note_logged(Inode *inode)
     inode->inline_value = INLINE_IN_RECORD;
 }
 
-void content_stage_removal(Inode *inode, gboolean lives_on, Batch *batch)
+gboolean content_stage_removal(Inode *inode, gboolean lives_on, Batch *batch, GError **error)
 {
     const Attributes *attributes = &inode->now.attributes;
+    /* The removal's marker replaces any other, which would show its readers what that one hid. */
+    if (lives_on && !cleanup_finish(inode->fs, attributes->content_id, error))
+        return FALSE;
     if (logged_content_id(inode))
         stage_abandonment(inode, batch);
     /* The value is about to go with the record. Failing to save it must not stop the delete. */
     if (lives_on && !attributes->content_id && attributes->blocks &&
         content_dirty_chunk(inode, 0, NULL))
         inode_defer(inode);
+    return TRUE;
 }
 
 void content_note_removed(Inode *inode)

@@ -60,8 +60,8 @@ gboolean fs_check_room(Fs *fs, gsize bytes, GError **error);
 void fs_schedule_purge(Fs *fs, gint64 expires_ms);
 
 /* The workers' jobs. They enter the gate themselves. */
-gint64 fs_run_flusher(void *fs);
-gint64 fs_run_janitor(void *fs);
+gint64 fs_run_flusher(void *data);
+gint64 fs_run_janitor(void *data);
 
 /* Logs every change, but to files being replaced. */
 gboolean fs_log_deferred(Fs *fs, GError **error);

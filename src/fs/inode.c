@@ -61,7 +61,7 @@ static void free_inode(void *owner, CacheItem *item)
 }
 
 /* Who may use a directory whose mode is lost is not known, so only the store's user may. */
-static void make_up_attributes(Inode *inode, mode_t type)
+static void make_up_attributes(Inode *inode, mode_t type, gint64 expires_ms)
 {
     inode->damaged = TRUE;
     inode->now.attributes = (Attributes){
@@ -69,6 +69,7 @@ static void make_up_attributes(Inode *inode, mode_t type)
         .uid = geteuid(),
         .gid = getegid(),
         .links = inode->now.place.linked && !S_ISDIR(type) ? FS_LINK_MAX : 1,
+        .ttl_ms = expires_ms,
     };
 }
 
@@ -89,7 +90,7 @@ static gboolean read_record(Inode *inode, mode_t type, GError **error)
     else if (!type)
         return fail(error, ESTALE, "the file has been removed");
     if (!entry.found || failure || !attributes_decode(entry.meta, &inode->now.attributes))
-        make_up_attributes(inode, type);
+        make_up_attributes(inode, type, entry.found ? entry.info.expires_ms : 0);
     return TRUE;
 }
 
@@ -304,11 +305,6 @@ static void leave_deferred(Inode *inode)
 void inode_note_logged(Inode *inode)
 {
     Fs *fs = inode->fs;
-    const Place *now = &inode->now.place;
-    const Place *before = &inode->logged.place;
-    if (inode->is_orphan || (inode->has_record && now->name != before->name) ||
-        now->linked != before->linked || inode->created_key)
-        nodes_move(fs->nodes, inode->ino, now);
     if (inode->is_orphan) {
         inode->is_orphan = FALSE;
         nodes_keep_orphan(fs->nodes, inode->ino, NULL);

@@ -205,7 +205,6 @@ gboolean fs_rename(Fs *fs, guint64 parent, const char *name, guint64 new_parent,
     txn_bind(&txn, to, new_name, moved);
     if (flags == RENAME_EXCHANGE)
         txn_bind(&txn, from, name, other);
-    /* It takes as much room as it frees, unless it brings writes along. */
     txn.frees_space = !moved->dirty_bytes && !(flags == RENAME_EXCHANGE && other->dirty_bytes);
     if (!txn_commit(&txn, error))
         return FALSE;

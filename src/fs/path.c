@@ -121,10 +121,11 @@ static gboolean get_from_record(Fs *fs, guint64 parent, const char *name, Value 
         return FALSE;
     g_autoptr(Inode) inode =
         (Inode *)soft_cache_poll(fs->inodes, hint_parse_file(&entry.info.hint).ino);
-    if ((inode && inode->is_deferred) || !allocate_value(value, &attributes, NULL))
-        return FALSE;
-    encode_bytes(value->bytes, entry.value);
-    return TRUE;
+    if (!inode || !inode->is_deferred)
+        allocate_value(value, &attributes, NULL);
+    if (value->bytes)
+        encode_bytes(value->bytes, entry.value);
+    return value->bytes != NULL;
 }
 
 static gboolean get_from_inode(Fs *fs, guint64 parent, const char *name, Value *value,
@@ -144,8 +145,10 @@ gboolean fs_get(Fs *fs, const char *path, gsize limit, guint8 **value, gsize *le
                 GError **error)
 {
     g_auto(GStrv) names = fs_path_split(path, error);
-    if (!names || (!*names && !fail(error, EISDIR, "is a directory")))
+    if (!names)
         return FALSE;
+    if (!*names)
+        return fail(error, EISDIR, "is a directory");
     g_autoptr(GatePass) pass = gate_enter_shared(&fs->gate);
     guint64 parent;
     const char *name = find_parent(fs, names, &parent, error);

@@ -52,7 +52,7 @@ static gboolean apply_reshape(Inode *inode, const Reshape *reshape, gboolean at_
     else if (!content_punch(inode, reshape->start, reshape->end, at_once ? &cut : NULL, error))
         return FALSE;
     inode->now.attributes.size = reshape->size;
-    inode->was_written = reshape->size > 0;
+    inode->was_written |= reshape->size > 0;
     inode_note_write(inode);
 
     g_auto(Txn) txn = txn_begin(inode->fs);
@@ -94,6 +94,7 @@ static gboolean set_attributes(Inode *inode, FsSet set, const struct stat *to, G
         return reshape_file(inode, &(Reshape){size, G_MAXUINT64, size, set, to}, error);
     }
     g_auto(Txn) txn = txn_begin(inode->fs);
+    txn.frees_space = !inode->dirty_bytes;
     txn_set_attributes(&txn, inode, set, to);
     return txn_commit(&txn, error);
 }

@@ -24,7 +24,7 @@ typedef struct {
     gboolean committed;
 
     /* For the caller to set. */
-    gboolean frees_space; /* so that it may use the reserve */
+    gboolean frees_space; /* or as much as it takes, so that it may use the reserve */
     gboolean announced;
     Cleanup cut; /* from content_punch */
 } Txn;

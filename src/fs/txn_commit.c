@@ -1,4 +1,4 @@
-/* Turning a transaction into a batch, and taking note once that is logged. */
+/* Turning a transaction into one batch (invariant I10), and taking note once that is logged. */
 #include "fs/cleanup.h"
 #include "fs/content.h"
 #include "fs/txn.h"
@@ -55,20 +55,20 @@ static void stage_names(Txn *txn, Batch *batch)
     }
 }
 
-static void stage_removal(Touch *touch, Batch *batch)
+static gboolean stage_removal(Touch *touch, Batch *batch, GError **error)
 {
     Inode *inode = touch->inode;
     /* The kernel may open a file that it looked up before the file lost its name. */
     touch->lives_on = inode->handles ||
                       (!inode_has_expired(inode) && nodes_contain(inode->fs->nodes, inode->ino));
     if (!inode->has_record)
-        return;
-    content_stage_removal(inode, touch->lives_on, batch);
+        return TRUE;
     if (inode->logged.place.linked) {
         Key key;
         key_of_inode(&key, inode->ino);
         batch_delete(batch, key_slice(&key));
     }
+    return content_stage_removal(inode, touch->lives_on, batch, error);
 }
 
 static void take_links(InodeState *state, const Inode *inode)
@@ -87,9 +87,7 @@ static gboolean stage(Touch *touch, Plan plan, Batch *batch, GError **error)
         take_links(&state, inode);
         return content_stage_unchanged(inode, &state, batch, error);
     }
-    if (plan == PLAN_REMOVAL)
-        stage_removal(touch, batch);
-    return TRUE;
+    return plan != PLAN_REMOVAL || stage_removal(touch, batch, error);
 }
 
 static void note_done(const Touch *touch, Plan plan)
@@ -105,6 +103,8 @@ static void note_done(const Touch *touch, Plan plan)
         take_links(&inode->logged, inode);
         break;
     case PLAN_RECORD:
+        if (touch->before.place.name != inode->now.place.name)
+            nodes_move(inode->fs->nodes, inode->ino, &inode->now.place);
         content_note_logged(inode);
         inode_note_logged(inode);
         break;

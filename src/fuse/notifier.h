@@ -12,7 +12,7 @@ Notifier *notifier_new(struct fuse_session *session);
 void notifier_free(Notifier *notifier);
 
 /* An FsObserver. It only queues. */
-void notifier_add(void *notifier, guint64 ino, const char *name);
+void notifier_add(void *data, guint64 ino, const char *name);
 
 /* Returns once all that is queued by now has been told, or the notifier has stopped. */
 void notifier_wait(Notifier *notifier);

@@ -1,6 +1,6 @@
 /* The checkpoint: what a clean stop leaves beside the index, so that the next open can reuse it. It
- * is good for one manifest only, and is removed as soon as the store is opened to write. It is not
- * synced: to lose it costs a rebuild and nothing else.
+ * is good for one manifest only (invariant I9), and is removed as soon as the store is opened to
+ * write. It is not synced: to lose it costs a rebuild and nothing else.
  *
  *   24  file header: kind "CKPT", the store's id
  *    8  the manifest's stamp

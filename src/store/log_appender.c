@@ -165,7 +165,7 @@ static gboolean switch_file(LogAppender *appender, LogWriter *next, GError **err
 }
 
 /* The cut must be durable before new records take the place of the failed ones, or a crash could
- * leave a mixture of both. */
+ * leave a mixture of both (invariant I5). */
 static void undo_write(LogAppender *appender, const GError *cause)
 {
     g_autoptr(GError) failure = NULL;

@@ -5,8 +5,8 @@
  * record to the owner, and passes the lead on. The others spin, then yield, then sleep.
  *
  * A batch never spans files. When one does not fit, the next file is begun, the active one is
- * sealed, and one manifest records both. A write that fails for lack of room is cut off again and
- * the log goes on; any other failure fails the LogSet. Thread-safe. */
+ * sealed, and one manifest records both (invariant I3). A write that fails for lack of room is cut
+ * off again and the log goes on; any other failure fails the LogSet. Thread-safe. */
 #pragma once
 
 #include "store/batch.h"

@@ -108,6 +108,7 @@ static void run_tick(LogSyncer *syncer, guint64 *written_at_last_tick)
         syncer->timer_running = TRUE;
     syncer->tick_due_us = g_get_monotonic_time() + SYNC_INTERVAL_US;
 
+    /* Timed syncs are too rare to be worth a streak. */
     if (syncer->synced_bytes < written && syncer->small_syncs < SMALL_SYNC_STREAK)
         syncer->small_syncs = 0;
     sync_locked(syncer, NULL);

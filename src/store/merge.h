@@ -1,4 +1,5 @@
-/* One round of compaction: merges the live records of several sealed log files into a new one.
+/* One round of compaction: merges the live records of several sealed log files into a new one,
+ * keeping invariants I6 to I8.
  *
  *  1. Copy each record that the index names as its key's newest, with its own sequence number.
  *  2. Seal the copy, and sync the active file: it holds what made the other records dead.

@@ -4,7 +4,7 @@
  * that no other program can take. It is as large as the largest log file, which the Compactor may
  * have to copy, plus the index nodes that may be unwritten, plus some slack for tombstones. When a
  * write that is entitled to it meets a full disk, the reserve shrinks by a piece and the write is
- * tried again. Ordinary writes are let in only while it is whole. Thread-safe. */
+ * tried again. Ordinary writes are let in only while it is whole (invariant I12). Thread-safe. */
 #pragma once
 
 #include "base/disk.h"

@@ -3,6 +3,7 @@ unit_tests = [
   'backup',
   'backup_crash',
   'fifo_buffer',
+  'fs_content',
   'index',
   'index_files',
   'index_parts',
