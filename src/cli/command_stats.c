@@ -29,6 +29,7 @@ static const Figure FIGURES[] = {
     {"disk_bytes", GAUGE, AT(store.disk_bytes), "Log, summaries, index and reserve"},
     {"log_files", GAUGE, AT(store.log_files), "Log files"},
     {"open_files", GAUGE, AT(open_files), "Files that programs have open"},
+    {"referenced_inodes", GAUGE, AT(referenced_inodes), "Inodes that the kernel holds"},
     {"unlogged_bytes", GAUGE, AT(unlogged_bytes), "Written, and not in the log yet"},
     {"append_queue_depth", GAUGE, AT(store.append_queue_depth), "Writes waiting for the log"},
     {"index_queue_depth", GAUGE, AT(store.index_queue_depth), "Updates waiting for the index"},
