@@ -78,4 +78,5 @@ install_man('man/sifs.1', 'man/sifs.3', 'man/mount.sifs.8')
 
 if get_option('tests')
   subdir('tests')
+  subdir('tools/benchmark/programs')
 endif
