@@ -11,6 +11,8 @@
 
 struct Mount {
     Fs *fs;
+    char *point;
+    dev_t device;
     struct fuse_session *session;
     Loop *loop;
     Notifier *notifier;

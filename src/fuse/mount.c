@@ -1,12 +1,11 @@
 #include "fuse/mount.h"
 
 #include <sys/mman.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 #include "base/error.h"
 #include "fuse/call.h"
-
-#define DEVICE_PATH "/dev/fuse"
 
 enum {
     MAX_BACKGROUND_REQUESTS = 64,
@@ -66,6 +65,15 @@ static struct fuse_session *new_session(Mount *mount, const char *store_path)
     return session;
 }
 
+/* The filesystem that is on top at `path`, or 0. It sends no request, as nobody may be serving. */
+static dev_t device_at(const char *path)
+{
+    struct statx status;
+    if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC | AT_NO_AUTOMOUNT, 0, &status) != 0)
+        return 0;
+    return makedev(status.stx_dev_major, status.stx_dev_minor);
+}
+
 /* libfuse and fusermount3 say why they fail only on standard error, so that is borrowed. */
 static gboolean attach(Mount *mount, const char *store_path, const char *mount_point,
                        GError **error)
@@ -76,6 +84,7 @@ static gboolean attach(Mount *mount, const char *store_path, const char *mount_p
         dup2(complaints, STDERR_FILENO);
     mount->session = new_session(mount, store_path);
     gboolean mounted = mount->session && fuse_session_mount(mount->session, mount_point) == 0;
+    mount->device = device_at(mount_point);
 
     char complaint[COMPLAINT_MAX_LENGTH] = "";
     if (terminal >= 0) {
@@ -90,22 +99,28 @@ static gboolean attach(Mount *mount, const char *store_path, const char *mount_p
                            *complaint ? complaint : "FUSE refused");
 }
 
-static gboolean check_device(GError **error)
+/* libfuse unmounts by path unless its descriptor polls as broken. A mount that was detached lazily,
+ * or that lives on in another namespace, is still connected while its path leads to some other
+ * filesystem, which must stay. A pipe with no reader polls as broken. */
+static void unmount(Mount *mount)
 {
-    int device = open(DEVICE_PATH, O_RDWR | O_CLOEXEC);
-    if (device < 0)
-        return fail_errno(error, errno, "FUSE is not available: cannot open " DEVICE_PATH);
-    close(device);
-    return TRUE;
+    int ends[2];
+    if (device_at(mount->point) != mount->device && pipe2(ends, O_CLOEXEC) == 0) {
+        dup3(ends[1], fuse_session_fd(mount->session), O_CLOEXEC);
+        close(ends[0]);
+        close(ends[1]);
+    }
+    fuse_session_unmount(mount->session);
 }
 
 Mount *mount_new(Fs *fs, const char *store_path, const char *mount_point, GError **error)
 {
     Mount *mount = g_new0(Mount, 1);
     mount->fs = fs;
+    mount->point = g_strdup(mount_point);
     g_mutex_init(&mount->lock);
     g_cond_init(&mount->syncs_ended);
-    if (!check_device(error) || !attach(mount, store_path, mount_point, error) ||
+    if (!attach(mount, store_path, mount_point, error) ||
         !(mount->loop = loop_new(mount->session, error))) {
         mount_free(mount);
         return NULL;
@@ -149,7 +164,7 @@ void mount_free(Mount *mount)
     fs_observe(mount->fs, NULL, NULL);
     g_clear_pointer(&mount->notifier, notifier_free);
     if (mount->session) {
-        fuse_session_unmount(mount->session);
+        unmount(mount);
         fuse_session_destroy(mount->session);
     }
     directory_handlers_release_all(mount);
@@ -157,6 +172,7 @@ void mount_free(Mount *mount)
     g_clear_pointer(&mount->loop, loop_free);
     g_cond_clear(&mount->syncs_ended);
     g_mutex_clear(&mount->lock);
+    g_free(mount->point);
     g_free(mount);
 }
 
