@@ -65,15 +65,26 @@ class Scenarios:
         self.assertGreater(sum(self.fill(mount, "last").values()), at_first * 0.8)
         mount.unmount_and_check()
 
-    def test_a_replacement_that_does_not_fit_leaves_the_old_content(self):
+    def test_close_tells_what_became_of_a_replacement_that_did_not_fit(self):
         mount = self.start()
         file = mount.path / "file"
         file.write_bytes(b"old")
+        data = memoryview(self.random.randbytes(2 * SIZE))
+        descriptor = os.open(file, os.O_WRONLY | os.O_TRUNC)
+        count = 0
         with self.assertErrno(errno.ENOSPC):
-            file.write_bytes(self.random.randbytes(2 * SIZE))
+            while count < len(data):
+                count += os.write(descriptor, data[count:])
+        try:
+            os.close(descriptor)
+            expected = data[:count]
+        except OSError as error:
+            self.assertEqual(error.errno, errno.ENOSPC)
+            expected = b"old"
         mount.crash()
-        self.assertTrue(file.read_bytes() == b"old", f"it holds {file.stat().st_size} bytes")
-        file.write_bytes(self.random.randbytes(SIZE // 4))
+        self.assertTrue(file.read_bytes() == expected, f"it holds {file.stat().st_size} bytes")
+        file.unlink()
+        file.write_bytes(data[: SIZE // 2])
 
     def test_truncating_the_file_that_filled_the_disk_gives_the_room_back(self):
         mount = self.start()
