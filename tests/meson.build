@@ -6,4 +6,6 @@ python = find_program('python3', required: false, disabler: true)
 
 subdir('support')
 subdir('unit')
+subdir('engine')
+subdir('crash')
 subdir('mount')
