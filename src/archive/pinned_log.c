@@ -130,7 +130,9 @@ static gboolean open_part(Copy *copy, Store *store, const ManifestFile *file, Lo
 {
     g_autofree char *path = layout_log_path(store_path(store), file->number, part);
     copy->lengths[part] = log_part_length(file, part);
-    copy->parts[part] = disk_open(&store_env(store)->disk, path, DISK_READ, error);
+    const Disk *disk = &store_env(store)->disk;
+    if (log_check_header(disk, store_path(store), file, part, error))
+        copy->parts[part] = disk_open(disk, path, DISK_READ, error);
     return copy->parts[part] != NULL;
 }
 
@@ -139,8 +141,7 @@ gboolean pinned_log_copy(Store *store, const ManifestFile *file, PieceSink sink,
 {
     const Disk *disk = &store_env(store)->disk;
     g_auto(Copy) copy = {sink, data, meter, .piece = g_malloc(PIECE_LENGTH)};
-    if (!log_check_headers(disk, store_path(store), file, error) ||
-        !open_part(&copy, store, file, LOG_PART_RECORDS, error) ||
+    if (!open_part(&copy, store, file, LOG_PART_RECORDS, error) ||
         !open_part(&copy, store, file, LOG_PART_SUMMARY, error))
         return FALSE;
     copy.reader = log_reader_open(disk, store_path(store), file, error);

@@ -89,6 +89,7 @@ extern const Command command_activity;
 extern const Command command_inspect;
 extern const Command command_compact;
 extern const Command command_purge;
+extern const Command command_check;
 extern const Command command_snapshot;
 extern const Command command_backup;
 extern const Command command_restore;

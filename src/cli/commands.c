@@ -18,6 +18,7 @@ const Command *const commands[] = {
     &command_inspect,
     &command_compact,
     &command_purge,
+    &command_check,
     &command_snapshot,
     &command_backup,
     &command_restore,

@@ -5,6 +5,7 @@ program_sources += files(
   'command.c',
   'command_activity.c',
   'command_backup.c',
+  'command_check.c',
   'command_keys.c',
   'command_mount.c',
   'command_restore.c',

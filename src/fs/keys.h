@@ -57,6 +57,12 @@ typedef struct {
 
 #define CHUNK_END G_MAXUINT64
 
+/* Whether it leaves no chunk, and so is for content that no file has. */
+static inline gboolean cleanup_is_total(const Cleanup *cleanup)
+{
+    return cleanup->from == 0 && cleanup->to == CHUNK_END && !cleanup->undo_id;
+}
+
 /* With the name "", the prefix of a directory's entries. `name` has at most FS_NAME_MAX bytes. */
 void key_of_entry(Key *key, guint64 parent, const char *name);
 void key_of_inode(Key *key, guint64 ino);

@@ -69,6 +69,17 @@ static Reader checked_state(Slice state)
     return reader_of(body);
 }
 
+void index_take_shape(IndexConfig *config, Slice state)
+{
+    Reader reader = checked_state(state);
+    guint32 segments = read_varint32(&reader, G_MAXUINT16);
+    guint32 node_size = read_varint32(&reader, NODE_SIZE_MAX);
+    if (segments > 0 && node_size >= NODE_SIZE_MIN) {
+        config->segments = segments;
+        config->node_size = node_size;
+    }
+}
+
 static gboolean open_segments(Index *index, Slice state, GError **error)
 {
     const IndexConfig *config = &index->config;

@@ -40,6 +40,9 @@ typedef struct {
  * shape, and with ERROR_TOO_NEW. */
 Index *index_open(const IndexConfig *config, Slice state, GError **error);
 
+/* Sets `segments` and `node_size` to those that `state` was saved with, if it is valid. */
+void index_take_shape(IndexConfig *config, Slice state);
+
 /* Drains the queues, writes the dirty nodes, syncs the files, and appends to `state` what
  * index_open needs. No other call may be running. */
 gboolean index_save(Index *index, GByteArray *state, GError **error);

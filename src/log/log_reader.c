@@ -124,6 +124,33 @@ gboolean log_reader_record(LogReader *reader, guint32 offset, Record *record, Re
     return TRUE;
 }
 
+static gboolean is_as_listed(const Record *record, const Record *listed)
+{
+    const RecordInfo *found = &record->info;
+    const RecordInfo *said = &listed->info;
+    return slice_equal(record->key, listed->key) && record->sequence == listed->sequence &&
+           found->position.length == said->position.length && found->tombstone == said->tombstone &&
+           found->expires_ms == said->expires_ms &&
+           slice_equal(slice_of(found->hint.bytes, found->hint.length),
+                       slice_of(said->hint.bytes, said->hint.length));
+}
+
+gboolean log_reader_salvage(LogReader *reader, const Record *listed, Record *record,
+                            gboolean *intact, GError **error)
+{
+    RecordState state;
+    if (!log_reader_record(reader, listed->info.position.offset, record, &state, error))
+        return FALSE;
+    gboolean has_head = state != RECORD_HEAD_DAMAGED && is_as_listed(record, listed);
+    if (!has_head)
+        *record = (Record){.sequence = listed->sequence, .info = listed->info, .key = listed->key};
+    *intact = has_head && state == RECORD_INTACT;
+    if (!*intact)
+        record_lose_value(record);
+    record->continues = FALSE;
+    return TRUE;
+}
+
 typedef struct {
     LogReader *reader;
     LogKeyVisitor visit;
@@ -200,8 +227,8 @@ gboolean log_reader_scan(LogReader *reader, LogKeyVisitor visit, void *data, Log
     return TRUE;
 }
 
-static gboolean check_part(const Disk *disk, const char *store_path, const ManifestFile *listed,
-                           LogPart part, GError **error)
+gboolean log_check_header(const Disk *disk, const char *store_path, const ManifestFile *listed,
+                          LogPart part, GError **error)
 {
     gboolean records = part == LOG_PART_RECORDS;
     g_autofree char *path = layout_log_path(store_path, listed->number, part);
@@ -226,11 +253,4 @@ static gboolean check_part(const Disk *disk, const char *store_path, const Manif
     if (size < (records ? listed->length : listed->summary_length))
         return fail(error, ERROR_DAMAGED, "%s: cut short at offset %" G_GUINT64_FORMAT, path, size);
     return TRUE;
-}
-
-gboolean log_check_headers(const Disk *disk, const char *store_path, const ManifestFile *file,
-                           GError **error)
-{
-    return check_part(disk, store_path, file, LOG_PART_RECORDS, error) &&
-           check_part(disk, store_path, file, LOG_PART_SUMMARY, error);
 }

@@ -29,6 +29,11 @@ typedef enum {
 gboolean log_reader_record(LogReader *reader, guint32 offset, Record *record, RecordState *state,
                            GError **error);
 
+/* The record that a scan has `listed`, fit to be copied on its own, and valid until the next call.
+ * Unless it is `intact`, it is a stand-in: as much as is known, less the value. */
+gboolean log_reader_salvage(LogReader *reader, const Record *listed, Record *record,
+                            gboolean *intact, GError **error);
+
 /* `record` has its key, sequence number and info. It may call log_reader_record, after which the
  * key is still valid. */
 typedef gboolean (*LogKeyVisitor)(void *data, const Record *record, GError **error);
@@ -49,7 +54,7 @@ typedef struct {
 gboolean log_reader_scan(LogReader *reader, LogKeyVisitor visit, void *data, LogScan *scan,
                          GError **error);
 
-/* Checks that both parts of a file are there, at their lengths, with their headers. Fails with
- * ERROR_DAMAGED or ERROR_TOO_NEW. */
-gboolean log_check_headers(const Disk *disk, const char *store_path, const ManifestFile *file,
-                           GError **error);
+/* Checks that a part of a file is there, at its length, with its header. Fails with ERROR_DAMAGED
+ * or ERROR_TOO_NEW. */
+gboolean log_check_header(const Disk *disk, const char *store_path, const ManifestFile *listed,
+                          LogPart part, GError **error);

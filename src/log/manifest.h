@@ -14,6 +14,10 @@
 
 #include "base/disk.h"
 
+enum {
+    MANIFEST_MAX_LENGTH = 256 * 1024 * 1024
+};
+
 typedef struct {
     guint32 number;
     guint64 salt;           /* random: seeds the file's checksums, and tells it from any other */

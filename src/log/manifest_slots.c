@@ -5,8 +5,7 @@
 #include "log/manifest.h"
 
 enum {
-    SLOTS = 2,
-    MANIFEST_MAX_LENGTH = 256 * 1024 * 1024
+    SLOTS = 2
 };
 
 struct ManifestSlots {

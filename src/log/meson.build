@@ -5,6 +5,7 @@ core_sources += files(
   'log_set.c',
   'log_writer.c',
   'manifest.c',
+  'manifest_guess.c',
   'manifest_slots.c',
   'read_around.c',
   'record.c',

@@ -52,7 +52,7 @@ gboolean record_parse_head(Slice bytes, guint32 offset, Record *record)
     record->info.tombstone = (flags & RECORD_TOMBSTONE) != 0;
     record->continues = (flags & RECORD_CONTINUES) != 0;
     record->lost = (flags & RECORD_LOST) != 0;
-    record->sequence = read_varint(&reader, G_MAXINT64);
+    record->sequence = read_varint(&reader, G_MAXUINT64);
     if (flags & RECORD_EXPIRES)
         record->info.expires_ms = (gint64)read_varint(&reader, G_MAXINT64);
     guint32 stored_length = read_varint32(&reader, VALUE_MAX_LENGTH);
@@ -92,7 +92,7 @@ gboolean record_value_is_intact(const Record *record)
 
 void record_lose_value(Record *record)
 {
-    record->lost = TRUE;
+    record->lost = !record->info.tombstone;
     record->stored_value = (Slice){0};
     record->compression = COMPRESSION_NONE;
     record->value_length = 0;

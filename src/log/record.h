@@ -60,5 +60,5 @@ gboolean record_parse_head(Slice bytes, guint32 offset, Record *record);
 guint32 record_checksum_value(Slice stored_value);
 gboolean record_value_is_intact(const Record *record);
 
-/* Drops the value and marks the record RECORD_LOST. */
+/* Drops the value and marks the record RECORD_LOST, unless it is a tombstone. */
 void record_lose_value(Record *record);

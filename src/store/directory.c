@@ -1,7 +1,10 @@
 #include "store/directory.h"
 
+#include "base/checksum.h"
 #include "base/error.h"
+#include "base/file_header.h"
 #include "log/layout.h"
+#include "log/manifest_guess.h"
 #include "store/checkpoint.h"
 
 enum {
@@ -131,6 +134,15 @@ static gboolean create_store(const Disk *disk, const char *path, Claim *claim, G
            manifest_save(claim->slots, claim->manifest, error);
 }
 
+static gboolean do_without_manifest(const Disk *disk, const char *path, const StoreConfig *config,
+                                    const GError *cause, Claim *claim, GError **error)
+{
+    if (!config->salvage || !config->options->read_only)
+        return fail(error, ERROR_DAMAGED, "%s: run sifs check --repair", cause->message);
+    claim->manifest = manifest_guess(disk, path, error);
+    return claim->manifest && (claim->manifest->files->len || fail_with(error, cause));
+}
+
 gboolean directory_claim(const Disk *disk, const char *path, const StoreConfig *config,
                          Claim *claim, GError **error)
 {
@@ -157,8 +169,10 @@ gboolean directory_claim(const Disk *disk, const char *path, const StoreConfig *
     claim->manifest = manifest_load(claim->slots, &claim->in_step, &failure);
     if (claim->manifest)
         return TRUE;
-    if (found == FOUND_STORE || !error_is(failure, ERROR_DAMAGED))
+    if (!error_is(failure, ERROR_DAMAGED))
         return fail_with(error, failure);
+    if (found == FOUND_STORE)
+        return do_without_manifest(disk, path, config, failure, claim, error);
     return create ? create_store(disk, path, claim, error) : fail_no_store(path, error);
 }
 
@@ -221,10 +235,63 @@ gboolean directory_keep_original(const Disk *disk, const char *path, guint32 num
     return disk_sync_directory(disk, directory, error) && disk_sync_directory(disk, path, error);
 }
 
+gboolean directory_keep_manifest(const Disk *disk, const char *path, const char *manifest_path,
+                                 GError **error)
+{
+    g_autoptr(GError) failure = NULL;
+    g_autoptr(DiskFile) original = disk_open(disk, manifest_path, DISK_READ, &failure);
+    g_autoptr(GByteArray) bytes =
+        original ? disk_read_all(original, MANIFEST_MAX_LENGTH, &failure) : NULL;
+    if (!bytes)
+        return error_is(failure, ENOENT) || fail_with(error, failure);
+
+    g_autofree char *directory = g_build_filename(path, LAYOUT_DAMAGED, NULL);
+    g_autofree char *copy_path = g_strdup_printf(
+        "%s%s.%08x", directory, strrchr(manifest_path, '/'), checksum32(slice_of_array(bytes), 0));
+    if (!disk_make_directory(disk, directory, error))
+        return FALSE;
+    g_autoptr(DiskFile) copy = disk_open(disk, copy_path, DISK_CREATE, error);
+    return copy && disk_write(copy, slice_of_array(bytes), 0, error) && disk_sync(copy, error) &&
+           disk_sync_directory(disk, directory, error) && disk_sync_directory(disk, path, error);
+}
+
+static gboolean is_kept_original(const char *name, const void *unused)
+{
+    return is_unlisted_log(name, NULL) ||
+           g_regex_match_simple("^manifest\\.[01]\\.[0-9a-f]{8}$", name, 0, 0);
+}
+
 static gboolean is_index_file(const char *name, const void *unused)
 {
     return g_str_equal(name, CHECKPOINT_NAME) || g_str_equal(name, LAYOUT_LOCK) ||
            g_regex_match_simple("^(segment\\.[0-9]+|scratch\\.[[:alnum:]]{6})$", name, 0, 0);
+}
+
+/* A file that cannot be read is left to whoever needs it. */
+static gboolean check_version(const Disk *disk, const char *directory, const char *name,
+                              GError **error)
+{
+    g_autofree char *path = g_build_filename(directory, name, NULL);
+    g_autoptr(DiskFile) file = disk_open(disk, path, DISK_READ, NULL);
+    guint8 header[FILE_HEADER_LENGTH];
+    g_autoptr(GError) failure = NULL;
+    /* The version is looked at before the kind. */
+    if (file && disk_read(file, header, sizeof header, 0, NULL))
+        file_header_decode(slice_of(header, sizeof header), "    ", path, NULL, &failure);
+    return !error_is(failure, ERROR_TOO_NEW) || fail_with(error, failure);
+}
+
+gboolean directory_check_versions(const Disk *disk, const char *path, const char *index_path,
+                                  GError **error)
+{
+    g_autoptr(GPtrArray) names = disk_list(disk, index_path, NULL);
+    for (guint i = 0; names && i < names->len; i++) {
+        const char *name = names->pdata[i];
+        if (is_index_file(name, NULL) && !g_str_equal(name, LAYOUT_LOCK) &&
+            !check_version(disk, index_path, name, error))
+            return FALSE;
+    }
+    return check_version(disk, path, LAYOUT_RESERVE, error);
 }
 
 static gboolean is_one_of(const char *name, const void *names)
@@ -273,7 +340,7 @@ static gboolean remove_store(const Disk *disk, const char *path, const Options *
     return disk_sync_directory(disk, path, error) &&
            (!options->index_dir || remove_outside_index(disk, options->index_dir, error)) &&
            remove_subdirectory(disk, path, LAYOUT_INDEX, is_index_file, error) &&
-           remove_subdirectory(disk, path, LAYOUT_DAMAGED, is_unlisted_log, error) &&
+           remove_subdirectory(disk, path, LAYOUT_DAMAGED, is_kept_original, error) &&
            remove_subdirectory(disk, path, LAYOUT_DATA, is_unlisted_log, error) &&
            remove_matching(disk, path, is_one_of, own_names, error) &&
            disk_sync_directory(disk, path, error) && disk_remove(disk, marker_path, error) &&

@@ -32,3 +32,11 @@ gboolean directory_remove_leftovers(const Disk *disk, const char *path, const Ma
 /* Links both parts of a log file into damaged/, so that they outlive its compaction. */
 gboolean directory_keep_original(const Disk *disk, const char *path, guint32 number,
                                  GError **error);
+
+/* Copies a damaged manifest into damaged/, unless it is missing. */
+gboolean directory_keep_manifest(const Disk *disk, const char *path, const char *manifest_path,
+                                 GError **error);
+
+/* ERROR_TOO_NEW if a later release wrote a file that an open would otherwise replace unread. */
+gboolean directory_check_versions(const Disk *disk, const char *path, const char *index_path,
+                                  GError **error);

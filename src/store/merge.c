@@ -38,21 +38,16 @@ static void note_outcome(Round *round, const Record *record, LogPosition to)
 static gboolean read_live(Round *round, const Record *listed, Record *record, GError **error)
 {
     LogPosition position = listed->info.position;
-    RecordState state;
-    if (!log_reader_record(round->reader, position.offset, record, &state, error))
+    gboolean intact;
+    if (!log_reader_salvage(round->reader, listed, record, &intact, error))
         return FALSE;
-    if (state != RECORD_INTACT) {
+    if (!intact) {
         g_autofree char *path =
             layout_log_path(round->store->path, position.file, LOG_PART_RECORDS);
         env_report(&round->store->env, G_LOG_LEVEL_WARNING,
                    "%s: the record at offset %u is damaged", path, position.offset);
         round->met_damage = TRUE;
-        if (state == RECORD_HEAD_DAMAGED)
-            *record = *listed;
-        record_lose_value(record);
-        record->lost = !record->info.tombstone;
     }
-    record->continues = FALSE;
     return TRUE;
 }
 
@@ -97,18 +92,18 @@ static gboolean copy_file(Round *round, const ManifestFile *source, GError **err
     Store *store = round->store;
     g_autoptr(LogReader) reader = log_reader_open(&store->env.disk, store->path, source, error);
     round->reader = reader;
-    round->met_damage = round->merge->keep_originals;
+    round->met_damage = FALSE;
     LogScan scan;
     if (!reader || !log_reader_scan(reader, copy_if_live, round, &scan, error))
         return FALSE;
-    if (scan.gap && !store->salvage) {
+    if (scan.gap) {
         g_autofree char *path = layout_log_path(store->path, source->number, LOG_PART_RECORDS);
         round->merge->unreadable_file = source->number;
         return fail(error, ERROR_DAMAGED,
                     "%s is damaged at offset %u and cannot be compacted: run sifs check --repair",
                     path, scan.gap);
     }
-    return !(round->met_damage || scan.gap) ||
+    return !round->met_damage ||
            directory_keep_original(&store->log_env.disk, store->path, source->number, error);
 }
 

@@ -9,8 +9,7 @@
  *
  * A failure or a crash before step 3 leaves only a file that is not listed. A live record that is
  * damaged is copied as a RECORD_LOST, which goes on hiding older ones, and its file is kept in
- * damaged/. A file in which some keys cannot be told fails the round with ERROR_DAMAGED, unless the
- * store was opened to be salvaged. */
+ * damaged/. A file in which some keys cannot be told fails the round with ERROR_DAMAGED. */
 #pragma once
 
 #include <stdatomic.h>
@@ -20,7 +19,6 @@
 typedef struct {
     const ManifestFile *sources;
     guint source_count;
-    gboolean keep_originals;    /* even if no damage is met */
     const atomic_bool *give_up; /* ends the round early, with ECANCELED; may be NULL */
 
     /* Results */

@@ -20,7 +20,7 @@ typedef struct {
     Env env;
     const Options *options;
     gboolean create;     /* make the store if its directory is absent or empty */
-    gboolean salvage;    /* for a repair: open a log in which some keys cannot be told */
+    gboolean salvage;    /* for a check: open a log with gaps, or to read, with no manifest */
     gint64 lock_wait_ms; /* how long to wait for another process to let go, before EBUSY */
 } StoreConfig;
 

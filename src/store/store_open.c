@@ -62,6 +62,7 @@ static void store_free(Store *store)
     file_stats_free(store->file_stats);
     gate_clear(&store->gate);
     options_clear(&store->options);
+    g_free(store->saved_index_fault);
     g_free(store->scratch_path);
     g_free(store->index_path);
     g_free(store->path);
@@ -72,13 +73,15 @@ static void store_free(Store *store)
 static gboolean check_log_files(Store *store, const Manifest *manifest, GError **error)
 {
     for (guint i = 0; i < manifest->files->len; i++) {
-        g_autoptr(GError) failure = NULL;
-        if (log_check_headers(&store->env.disk, store->path,
-                              &g_array_index(manifest->files, ManifestFile, i), &failure))
-            continue;
-        if (!error_is(failure, ERROR_DAMAGED))
-            return fail_with(error, failure);
-        env_report(&store->env, G_LOG_LEVEL_WARNING, "%s", failure->message);
+        const ManifestFile *file = &g_array_index(manifest->files, ManifestFile, i);
+        for (LogPart part = LOG_PART_RECORDS; part <= LOG_PART_SUMMARY; part++) {
+            g_autoptr(GError) failure = NULL;
+            if (log_check_header(&store->env.disk, store->path, file, part, &failure))
+                continue;
+            if (!error_is(failure, ERROR_DAMAGED))
+                return fail_with(error, failure);
+            env_report(&store->env, G_LOG_LEVEL_WARNING, "%s", failure->message);
+        }
     }
     return TRUE;
 }
@@ -92,6 +95,9 @@ static gboolean open_saved_index(Store *store, const Manifest *manifest, GError 
     if (!bytes || !checkpoint_decode(slice_of_array(bytes), path, manifest, &checkpoint, error))
         return FALSE;
     IndexConfig config = store_index_config(store);
+    /* It may be all that knows the keys in a gap, and must not go for want of an option. */
+    if (store->salvage)
+        index_take_shape(&config, checkpoint.index_state);
     store->next_expiry_ms = checkpoint.next_expiry_ms;
     store->index = index_open(&config, checkpoint.index_state, error);
     return store->index != NULL;
@@ -105,9 +111,11 @@ static gboolean reuse_index(Store *store, const Manifest *manifest, GError **err
         return TRUE;
     if (error_is(failure, ERROR_TOO_NEW))
         return fail_with(error, failure);
+    store->saved_index_fault =
+        g_strdup(error_is(failure, ENOENT) ? "none was saved" : failure->message);
     if (manifest->files->len)
         env_report(&store->env, G_LOG_LEVEL_MESSAGE, "rebuilding the index of %s: %s", store->path,
-                   error_is(failure, ENOENT) ? "none was saved" : failure->message);
+                   store->saved_index_fault);
     return TRUE;
 }
 
@@ -179,7 +187,8 @@ static gboolean start(Store *store, const StoreConfig *config, GError **error)
         return FALSE;
     store->lock = g_steal_pointer(&claim.lock);
     store->space = space_new(&store->env.disk, store->path, &store->options, error);
-    if (!store->space || !check_log_files(store, claim.manifest, error))
+    if (!store->space || !check_log_files(store, claim.manifest, error) ||
+        !directory_check_versions(&store->env.disk, store->path, store->index_path, error))
         return FALSE;
     if (writable &&
         !(store->index_lock = directory_lock_index(&store->log_env.disk, store->index_path, error)))
@@ -239,7 +248,7 @@ gboolean store_close(Store *store, GError **error)
 
     /* Without the index nothing is lost, so that is no failure of the close. */
     g_autoptr(GError) failure = NULL;
-    if (writable && sealed && store->index && !save_index(store, &failure))
+    if (writable && sealed && store->index && !store->salvage && !save_index(store, &failure))
         env_report(&store->env, G_LOG_LEVEL_WARNING, "the index will be rebuilt: %s",
                    failure->message);
     store_free(store);

@@ -37,6 +37,7 @@ struct Store {
     Gate gate;
     Index *index; /* NULL after a rebuild that failed */
     guint64 index_generation;
+    char *saved_index_fault; /* why the open could not use the saved index, or NULL */
 
     _Atomic gint64 next_expiry_ms;
     _Atomic guint64 appended_records;

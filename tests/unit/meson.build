@@ -2,6 +2,9 @@
 unit_tests = [
   'backup',
   'backup_crash',
+  'check',
+  'damage',
+  'damage_sweeps',
   'fifo_buffer',
   'fs_content',
   'index',
