@@ -28,6 +28,9 @@ static char *find_destination(Job *job, GError **error)
 /* Only a store that crashed is opened for writing, so others may lie on a read-only disk. */
 static gboolean run_copy(const Call *call, GError **error)
 {
+    if (g_str_equal(call_operand(call, 1), "-"))
+        return fail(error, ERROR_USAGE, "%s cannot write to a pipe; 'sifs export' can",
+                    call->command->name);
     g_autoptr(GError) cause = NULL;
     if (target_read(call, &cause))
         return TRUE;

@@ -6,6 +6,7 @@ import re
 import struct
 import subprocess
 import threading
+from pathlib import Path
 
 import documents
 import harness
@@ -230,6 +231,21 @@ class Backup(CopyTest):
         self.assertEqual(waiting.wait(), 0)
         self.assertEqual(len(self.generations()), 2)
 
+    def test_a_backup_whose_command_is_killed_adds_nothing(self):
+        source = self.filled_mount()
+        self.archive.touch()
+        with open(self.archive, "r+b") as archive:
+            fcntl.fcntl(archive, fcntl.F_OFD_SETLK, LAST_BYTE)
+            waiting = subprocess.Popen([harness.SIFS, "backup", source.path, self.archive])
+            blocked = re.compile(rf"-> OFDLCK .*:{self.archive.stat().st_ino} ")
+            locks = Path("/proc/locks")
+            harness.wait_until(lambda: blocked.search(locks.read_text()), "the daemon to wait")
+            waiting.kill()
+            waiting.wait()
+        source.unmount()
+        self.assertEqual(self.generations(), [])
+        self.assert_refused("restore", self.archive, self.copy, saying="holds no backup")
+
     @harness.needs_root
     def test_a_full_destination_is_an_error_and_is_left_as_it_was(self):
         source = self.mount()
@@ -276,6 +292,7 @@ class Backup(CopyTest):
         self.assert_refused("restore", self.archive, "--list", saying="No such file")
         self.assert_refused("backup", self.archive, self.copy, saying=str(self.archive))
         self.assertFalse(self.archive.exists())
+        self.assert_refused("backup", self.copy, "-", saying="sifs export", status=2)
         self.sifs("backup", self.copy, self.archive)
         self.assert_refused("restore", self.archive, self.copy, saying="not empty")
         self.assert_refused("restore", self.copy, self.archive, saying="archive comes first")
