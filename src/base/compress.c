@@ -3,7 +3,13 @@
 #include <lz4.h>
 #include <zstd.h>
 
-enum { SHORTEST_WORTH_TRYING = 64, ZSTD_LEVEL = 1 };
+enum {
+    SHORTEST_WORTH_TRYING = 64,
+    SAMPLE_BYTES = 128,
+    DIFFERENT_IF_RANDOM = 90,
+    LONGEST_SAMPLED = 4096,
+    ZSTD_LEVEL = 1,
+};
 
 /* zstd's contexts cost more to make than a small block costs to compress: keep one a thread. */
 static void free_compressor(void *context)
@@ -38,9 +44,24 @@ static gsize compress_into(Compression method, Slice raw, guint8 *to, gsize room
     return ZSTD_isError(length) ? 0 : length;
 }
 
+/* A failed attempt on a small block costs a third as much as writing it. Of 128 random bytes about
+ * 101 are different; of text or machine code, under 70. */
+static gboolean looks_random(Slice raw)
+{
+    if (raw.length < SAMPLE_BYTES || raw.length > LONGEST_SAMPLED)
+        return FALSE;
+    guint8 seen[256] = {0};
+    for (gsize i = 0; i < SAMPLE_BYTES; i++)
+        seen[raw.data[i * raw.length / SAMPLE_BYTES]] = 1;
+    guint different = 0;
+    for (gsize i = 0; i < sizeof seen; i++)
+        different += seen[i];
+    return different >= DIFFERENT_IF_RANDOM;
+}
+
 Compression compress_append(GByteArray *to, Compression method, Slice raw)
 {
-    if (method != COMPRESSION_NONE && raw.length >= SHORTEST_WORTH_TRYING) {
+    if (method != COMPRESSION_NONE && raw.length >= SHORTEST_WORTH_TRYING && !looks_random(raw)) {
         guint start = to->len;
         gsize room = raw.length - raw.length / 8;
         gsize length = compress_into(method, raw, append_room(to, room), room);
