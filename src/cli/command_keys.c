@@ -149,7 +149,10 @@ const Command command_get = {
 static gboolean remove_key(Fs *fs, const char *key, GError **error)
 {
     FsStep step = {.kind = FS_STEP_REMOVE, .path = key};
-    return fs_apply(fs, &step, 1, error) && (step.existed || fail_absent(key, error));
+    if (fs_apply(fs, &step, 1, error))
+        return step.existed || fail_absent(key, error);
+    g_prefix_error(error, "%s: ", key);
+    return FALSE;
 }
 
 /* As rm does, it goes on after a failure, and gives each its line. */

@@ -3,6 +3,8 @@
 import json
 import os
 import re
+import subprocess
+import time
 
 import harness
 from cli_support import CommandTest, fingerprint
@@ -53,7 +55,7 @@ class EitherWay:
         lines = self.sifs("rm", self.target, "a", "gone", "d", "c", status=1).stderr.splitlines()
         self.assertEqual(len(lines), 2, lines)
         self.assertIn("gone: no such key", lines[0])
-        self.assertRegex(lines[1], "d.*not empty")
+        self.assertRegex(lines[1], "^sifs: d: .*not empty")
         self.assertEqual(self.keys(self.target), ["d/b"])
         self.sifs("rm", self.target, "d/b", "d")
         self.refused("get", self.target, "d", saying="no such key")
@@ -125,6 +127,37 @@ class EitherWay:
         logs = sum(log.stat().st_size for log in self.store.glob("data/*.log"))
         self.assertLess(logs, MIB + 64 * KIB)
         self.assertEqual(self.value(self.target, "kept"), kept)
+
+    def test_a_put_into_a_full_store_keeps_the_old_value(self):
+        if self.target != self.store:
+            self.mounted.remount("max_size=4M")
+        self.put("a", b"old")
+        too_much = self.random.randbytes(6 * MIB)
+        result = self.sifs("put", self.target, "a", "-o", "max_size=4M", input=too_much, status=1)
+        self.assertRegex(result.stderr, rb"\Asifs: .*\n\Z")
+        self.assertEqual(self.value(self.target, "a"), b"old")
+        self.put("b", too_much[:MIB], "-o", "max_size=4M")
+
+    def test_progress_shows_only_on_a_terminal(self):
+        source = self.directory("source")
+        for number in range(20):
+            (source / str(number)).write_bytes(self.random.randbytes(10 * KIB))
+        archive = self.command("tar", "-c", "-C", source, ".", input=b"").stdout
+        screen, terminal = os.openpty()
+        self.addCleanup(os.close, screen)
+        with open(terminal, "wb") as on_terminal, open(self.scratch / "log", "wb") as in_file:
+            for stream in (on_terminal, in_file):
+                words = [harness.SIFS, "import", self.target, "-"]
+                streams = {"stdin": subprocess.PIPE, "stderr": stream}
+                with subprocess.Popen(words, env=os.environ | {"TERM": "xterm"}, **streams) as job:
+                    # More than a pipe holds, so the import has begun when the write returns.
+                    job.stdin.write(archive[: 96 * KIB])
+                    job.stdin.flush()
+                    time.sleep(0.3)
+                    job.stdin.write(archive[96 * KIB :])
+                self.assertEqual(job.returncode, 0)
+        self.assertRegex(os.read(screen, 4096), rb"\A(\rimport [\d.]+K?\x1b\[K)+\r\x1b\[K\Z")
+        self.assertEqual((self.scratch / "log").read_bytes(), b"")
 
     def test_clear_needs_yes_and_leaves_a_usable_store(self):
         self.put("a/b", self.random.randbytes(100 * KIB))

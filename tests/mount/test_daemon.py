@@ -158,6 +158,35 @@ class Life(DaemonTest):
         self.sifs("unmount", self.point)
 
     @harness.needs_root
+    def test_it_reports_to_syslog(self):
+        self.require_private_mounts()
+        devices = self.directory("devices")
+        self.command("mount", "-t", "tmpfs", "devices", devices)
+        self.command("cp", "-a", "/dev/null", "/dev/fuse", devices)
+        store = self.scratch / "new\nline"
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as syslog:
+            syslog.bind(str(devices / "log"))
+            self.command("mount", "--bind", devices, "/dev")
+            self.addCleanup(harness.detach, Path("/dev"))
+            self.sifs("mount", store, self.point)
+            self.sifs("unmount", self.point)
+            for event in (f"mounted at {self.point}", "unmounted and closed"):
+                line = syslog.recv(4096, socket.MSG_DONTWAIT).decode()
+                self.assertRegex(line, r"^<30>.* sifs\[\d+\]: ")
+                self.assertTrue(line.endswith(f"new\\nline: {event}"), line)
+
+    @harness.needs_root
+    def test_a_store_on_read_only_media_mounts_without_its_socket(self):
+        self.sifs("put", self.store, "a", input="1")
+        self.command("mount", "--bind", "-o", "ro", self.store, self.store)
+        self.refused("mount", self.store, self.point, saying="Read-only")
+        warning = self.sifs("mount", self.store, self.point, "-o", "ro").stderr
+        self.assertIn("commands cannot reach", warning)
+        self.assertEqual((self.point / "a").read_text(), "1")
+        self.sifs("unmount", self.point)
+        self.assertFalse(is_locked(self.store))
+
+    @harness.needs_root
     def test_unmount_ends_a_mount_that_another_namespace_has_copied(self):
         self.command("mount", "-t", "tmpfs", "beneath", self.point)
         (self.point / "beneath").touch()
