@@ -243,13 +243,14 @@ gboolean log_check_header(const Disk *disk, const char *store_path, const Manife
     guint64 salt;
     if (count < 0 || !disk_size(file, &size, error))
         return FALSE;
-    if (!file_header_decode(slice_of(header, (gsize)count), records ? LOG_KIND : SUMMARY_KIND, path,
-                            &salt, &failure))
-        /* The headers of a new file are synced with its first records. */
+    if (file_header_decode(slice_of(header, (gsize)count), records ? LOG_KIND : SUMMARY_KIND, path,
+                           &salt, &failure) &&
+        salt != listed->salt)
+        fail(&failure, ERROR_DAMAGED, "%s is not the file that this store wrote", path);
+    /* Until a file is sealed its header may be unsynced, and read as that of a deleted file. */
+    if (failure)
         return (listed->length == 0 && error_is(failure, ERROR_DAMAGED)) ||
                fail_with(error, failure);
-    if (salt != listed->salt)
-        return fail(error, ERROR_DAMAGED, "%s is not the file that this store wrote", path);
     if (size < (records ? listed->length : listed->summary_length))
         return fail(error, ERROR_DAMAGED, "%s: cut short at offset %" G_GUINT64_FORMAT, path, size);
     return TRUE;

@@ -143,12 +143,11 @@ static gboolean check_nothing_abandoned(const Recovery *recovery, Fs *fs, const 
     return FALSE;
 }
 
-/* The index is not synced, so it may well be torn. */
+/* The index is not synced, so it may well be torn. Nothing else is worth a word. */
 static gboolean check_no_damage_reported(SimDisk *disk, GError **error)
 {
     g_autofree char *reports = sim_disk_reports(disk);
-    return !g_regex_match_simple("^(?!rebuilding the index).*damage", reports, G_REGEX_MULTILINE,
-                                 0) ||
+    return !g_regex_match_simple("^(?!rebuilding the index).", reports, G_REGEX_MULTILINE, 0) ||
            fail(error, BROKEN_PROMISE, "a crash was taken for damage: %s", reports);
 }
 
