@@ -7,6 +7,7 @@ test(
     'test_full_disk.c',
     'test_lessons.c',
     'test_operations.c',
+    'test_power_cuts.c',
     'test_random.c',
     'test_store_stress.c',
     dependencies: [criterion, sim_disk],

@@ -173,6 +173,15 @@ LogPosition rig_position(Rig *rig, const char *key)
     return entry.info.position;
 }
 
+void rig_overwrite_log(Rig *rig, guint32 file, guint64 offset, Slice bytes)
+{
+    Env env = sim_disk_env(rig->disk);
+    g_autofree char *path = layout_log_path(RIG_STORE, file, LOG_PART_RECORDS);
+    g_autoptr(DiskFile) log = NULL;
+    MUST(log = disk_open(&env.disk, path, DISK_WRITE, &error));
+    MUST(disk_write(log, bytes, offset, &error));
+}
+
 guint rig_scaled(guint count)
 {
     const char *scale = g_getenv("SIFS_TEST_SCALE");

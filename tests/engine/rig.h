@@ -86,5 +86,7 @@ void rig_unfill(Rig *rig, const char *prefix, guint count);
 
 LogPosition rig_position(Rig *rig, const char *key);
 
+void rig_overwrite_log(Rig *rig, guint32 file, guint64 offset, Slice bytes);
+
 /* `count`, less in a run under a sanitizer. */
 guint rig_scaled(guint count);

@@ -20,15 +20,6 @@ static void count_call(void *data, SimCall call, const char *path)
     counter->count += (call & counter->calls) && strstr(path, counter->suffix);
 }
 
-static void overwrite_log(Rig *rig, guint32 file, guint64 offset, Slice bytes)
-{
-    Env env = sim_disk_env(rig->disk);
-    g_autofree char *path = layout_log_path(RIG_STORE, file, LOG_PART_RECORDS);
-    g_autoptr(DiskFile) log = NULL;
-    MUST(log = disk_open(&env.disk, path, DISK_WRITE, &error));
-    MUST(disk_write(log, bytes, offset, &error));
-}
-
 static gboolean log_exists(Rig *rig, guint32 file)
 {
     Env env = sim_disk_env(rig->disk);
@@ -49,8 +40,9 @@ Test(lessons, a_torn_tail_is_cut_off_but_damage_is_reported)
     LogPosition damaged = rig_position(rig, "damaged");
     LogPosition torn = rig_position(rig, "torn");
     const guint8 zeroes[4096] = {0};
-    overwrite_log(rig, damaged.file, damaged.offset + damaged.length - 3, slice_of(zeroes, 3));
-    overwrite_log(rig, torn.file, torn.offset + torn.length - 3, slice_of(zeroes, sizeof zeroes));
+    rig_overwrite_log(rig, damaged.file, damaged.offset + damaged.length - 3, slice_of(zeroes, 3));
+    rig_overwrite_log(rig, torn.file, torn.offset + torn.length - 3,
+                      slice_of(zeroes, sizeof zeroes));
 
     rig_crash(rig, SIM_KILL, 1);
     rig_expect(rig, "torn", "older");

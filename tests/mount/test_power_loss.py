@@ -3,6 +3,7 @@ that image lacks whatever was only in the page cache, as a disk does after a pow
 
 import contextlib
 import os
+import tarfile
 import time
 
 import harness
@@ -85,6 +86,25 @@ class PowerLoss(harness.MountTest):
     def test_sync_writes_covers_setxattr(self):
         root = self.after_sync_writes(lambda file: os.setxattr(file, "user.a", b"1"))
         self.assertEqual(os.listxattr(root / "file"), ["user.a"])
+
+    def test_a_command_on_the_mount(self):
+        tree = self.scratch / "tree"
+        tree.mkdir()
+        (tree / "imported").touch()
+        self.sifs("import", self.start(), tree)
+        self.assertEqual(os.listdir(self.cut_power()), ["imported"])
+
+    def test_setting_a_lifetime(self):
+        (self.start() / "file").write_bytes(self.data)
+        self.sifs("ttl", self.sifs_mount.path / "file", "7d")
+        self.assertEqual(os.getxattr(self.cut_power() / "file", "user.sifs.ttl"), b"7d")
+
+    def test_an_export(self):
+        (self.start() / "file").write_bytes(self.data)
+        self.sifs("export", self.sifs_mount.path, self.scratch / "disk" / "export.tar")
+        self.cut_power()
+        with tarfile.open(self.scratch / "disk after" / "export.tar") as archive:
+            self.assertEqual(archive.extractfile("file").read(), self.data)
 
 
 if __name__ == "__main__":

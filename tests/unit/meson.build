@@ -33,6 +33,7 @@ foreach name, extra : {
     sources: files('../../src/fuse/activity.c', '../../src/fuse/activity_paths.c'),
   ),
   'library': declare_dependency(link_with: api_library),
+  'library_syncs': declare_dependency(link_with: api_library),
 }
   test(
     name,
