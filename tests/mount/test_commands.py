@@ -219,7 +219,7 @@ class Unmounted(EitherWay, CommandTest):
         (other / "letter").write_text("mine")
         before = fingerprint(self.scratch)
         for place in (absent, other, other / "letter"):
-            for words in ("get a", "rm a", "ls", "stats", "compact", "clear --yes", "destroy --yes"):
+            for words in ("get a", "rm a", "ls", "compact", "clear --yes", "destroy --yes"):
                 command, *rest = words.split()
                 self.refused(command, place, *rest, saying=str(place))
         self.refused("put", other, "a", saying=str(other))

@@ -51,7 +51,8 @@ class CommandLine(harness.Test):
         own = r"(?m)^  (\w+)\S*(?: \(default (\S+)\))?$"
         offered = dict(re.findall(own, self.help_section("Options", "mount")))
         for heading in ("Passed to the kernel", "Accepted and ignored"):
-            offered |= {name.rstrip("="): "" for name in self.help_section(heading, "mount").split()}
+            names = self.help_section(heading, "mount").split()
+            offered |= {name.rstrip("="): "" for name in names}
         self.assertEqual(described, offered)
 
     def test_each_command_has_an_example_with_flags_that_exist(self):
