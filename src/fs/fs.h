@@ -164,6 +164,11 @@ gboolean fs_release(Fs *fs, FsHandle *handle);
  * off, after which fs_close would log their files half-written. */
 void fs_abandon_replacements(Fs *fs);
 
+/* The same, when it is not known whether programs were cut off: only for a file that was written
+ * through a handle and not flushed after. A mapped one need not be, and does not count. */
+void fs_abandon_unflushed_replacements(Fs *fs);
+void fs_handle_note_mapped(FsHandle *handle);
+
 /* Listings, in byte order of the names and without "." and "..". A name that is there throughout
  * is seen exactly once. A listing holds no lock between calls, and belongs to one thread at a
  * time. */

@@ -17,6 +17,7 @@ struct FsHandle {
     gboolean may_write;
     gboolean is_replacer;
     gboolean has_written; /* since its last flush */
+    atomic_bool is_mapped;
 };
 
 static FsHandle *handle_new(Inode *inode, gboolean may_write)
@@ -305,19 +306,36 @@ gboolean fs_release_all(Fs *fs, GError **error)
     return all;
 }
 
-void fs_abandon_replacements(Fs *fs)
+void fs_handle_note_mapped(FsHandle *handle)
+{
+    handle->is_mapped = TRUE;
+}
+
+static void abandon_replacements(Fs *fs, gboolean only_unflushed)
 {
     g_autoptr(GatePass) pass = gate_enter_alone(&fs->gate);
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&fs->handles_lock);
     for (GList *link = fs->handles.head; link; link = link->next) {
-        Inode *inode = ((FsHandle *)link->data)->inode;
-        if (!owes_log(inode) || !inode_is_held(inode))
+        const FsHandle *handle = link->data;
+        Inode *inode = handle->inode;
+        gboolean is_unflushed = handle->has_written && !handle->is_mapped;
+        if (!owes_log(inode) || !inode_is_held(inode) || (only_unflushed && !is_unflushed))
             continue;
         env_report(fs->env, G_LOG_LEVEL_WARNING,
                    "inode %" G_GUINT64_FORMAT " was being replaced, and stays as it was",
                    inode->ino);
         inode_revert(inode);
     }
+}
+
+void fs_abandon_replacements(Fs *fs)
+{
+    abandon_replacements(fs, FALSE);
+}
+
+void fs_abandon_unflushed_replacements(Fs *fs)
+{
+    abandon_replacements(fs, TRUE);
 }
 
 void fs_cut_off_handles(Fs *fs)

@@ -92,6 +92,8 @@ static void on_write(fuse_req_t request, fuse_ino_t ino, const char *bytes, size
                      off_t offset, struct fuse_file_info *info)
 {
     Call call = call_begin(request, OPERATION_WRITE, ino, NULL);
+    if (info->writepage)
+        fs_handle_note_mapped(handle_of(info));
     fs_write(call.fs, handle_of(info), slice_of(bytes, size), (guint64)offset, &call.failure);
     if (call_reply_failure(&call))
         return;

@@ -138,9 +138,12 @@ gboolean mount_serve(Mount *mount, GError **error)
     loop_finish(mount->loop);
     calls_wait_for_syncs(mount);
     /* After an unmount no file is open, though some releases were dropped. Otherwise the programs
-     * that have files open are about to be cut off. */
-    if (loop_is_connected(mount->loop))
+     * that have files open are about to be cut off, or were by `umount -f`, which leaves a busy
+     * mount in place. One that is lazy too looks like any other unmount. */
+    if (loop_is_connected(mount->loop) || device_at(mount->point) == mount->device)
         fs_abandon_replacements(mount->fs);
+    else
+        fs_abandon_unflushed_replacements(mount->fs);
     return served;
 }
 

@@ -21,6 +21,8 @@ WRITERS = {
 # Longer than the daemon lets any other write wait.
 LOGGING_DELAY_S = 1.2
 
+MNT_FORCE = 1
+
 
 class NeverTorn(harness.MountTest):
     def setUp(self):
@@ -123,6 +125,23 @@ class NeverTorn(harness.MountTest):
             os.write(descriptor, b"so far")
             self.file.rename(self.root / "renamed")
         self.assertEqual((self.root / "renamed").read_text(), "so far")
+
+    def force_unmount_while_open(self, flags, written):
+        self.file.write_text("old")
+        descriptor = os.open(self.file, os.O_WRONLY | os.O_TRUNC)
+        os.write(descriptor, written)
+        harness.libc.umount2(bytes(self.root), flags)
+        self.assertEqual(self.sifs_mount.wait(), 0)
+        with contextlib.suppress(OSError):
+            os.close(descriptor)
+        self.sifs_mount.start()
+        self.assertEqual(self.file.read_text(), "old")
+
+    @harness.needs_root
+    def test_a_forced_unmount_logs_no_half_of_a_file(self):
+        self.force_unmount_while_open(MNT_FORCE, b"")
+        self.force_unmount_while_open(MNT_FORCE, b"half")
+        self.force_unmount_while_open(MNT_FORCE | harness.MNT_DETACH, b"half")
 
     def wait_for_the_log(self, text):
         def is_logged():
