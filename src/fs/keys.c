@@ -59,7 +59,7 @@ void key_of_cleanup(Key *key, const Cleanup *cleanup)
 
 static guint64 read_number(Reader *reader)
 {
-    Slice bytes = read_blob(reader, sizeof(guint64));
+    Slice bytes = read_bytes(reader, read_fixed(reader, 1));
     guint64 number = 0;
     for (gsize i = 0; i < bytes.length; i++)
         number = number << 8 | bytes.data[i];

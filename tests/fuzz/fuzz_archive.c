@@ -5,7 +5,7 @@
  * count of files, and a byte for each one's two lengths, followed by the first records. */
 #include "archive/backup.h"
 #include "base/file_header.h"
-#include "support/sim_disk.h"
+#include "fuzz.h"
 
 #define PATH "/archive"
 
@@ -48,8 +48,6 @@ static void fill(Journal *journal, Slice input)
     }
     g_assert_true(journal_commit(journal, NULL));
 }
-
-int LLVMFuzzerTestOneInput(const guint8 *data, gsize size);
 
 int LLVMFuzzerTestOneInput(const guint8 *data, gsize size)
 {

@@ -4,7 +4,7 @@
  * blocks to be given right hashes, each a byte for its Shape and a blob. The last is the root. */
 #include "archive/journal_format.h"
 #include "base/checksum.h"
-#include "support/sim_disk.h"
+#include "fuzz.h"
 
 #define PATH "/journal"
 
@@ -97,8 +97,6 @@ static void use_journal(Slice bytes)
     g_assert_true(again && journal_read(again, count, record, NULL));
     g_assert_true(slice_equal(slice_of_array(record), added));
 }
-
-int LLVMFuzzerTestOneInput(const guint8 *data, gsize size);
 
 int LLVMFuzzerTestOneInput(const guint8 *data, gsize size)
 {
