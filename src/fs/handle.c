@@ -18,6 +18,7 @@ struct FsHandle {
     gboolean is_replacer;
     gboolean has_written; /* since its last flush */
     atomic_bool is_mapped;
+    gint64 replace_until_ms;
 };
 
 static FsHandle *handle_new(Inode *inode, gboolean may_write)
@@ -38,11 +39,24 @@ static FsHandle *begin_replacement(Inode *inode, gboolean may_write)
 {
     FsHandle *handle = handle_new(inode, may_write);
     handle->is_replacer = TRUE;
-    inode->replacers++;
-    inode->replace_until_ms = fs_timer_ms(inode->fs) + inode->fs->options->replace_window_ms;
+    handle->replace_until_ms = fs_timer_ms(inode->fs) + inode->fs->options->replace_window_ms;
+    inode->replacers = g_slist_prepend(inode->replacers, handle);
+    inode->replace_until_ms = handle->replace_until_ms;
     inode->was_written = FALSE;
     inode_defer(inode);
     return handle;
+}
+
+/* The handles that remain keep their own windows, so a stream that was emptied is one again. */
+static void end_replacement(FsHandle *handle)
+{
+    Inode *inode = handle->inode;
+    inode->replacers = g_slist_remove(inode->replacers, handle);
+    if (!inode->replacers)
+        return;
+    inode->replace_until_ms = ((const FsHandle *)inode->replacers->data)->replace_until_ms;
+    if (inode->is_deferred)
+        inode_defer(inode);
 }
 
 guint64 fs_handle_ino(const FsHandle *handle)
@@ -260,7 +274,8 @@ static gboolean finish_writing(FsHandle *handle, gboolean *logged, GError **erro
 {
     Inode *inode = handle->inode;
     g_autoptr(GatePass) pass = gate_enter_alone(&inode->fs->gate);
-    inode->replacers -= handle->is_replacer ? 1 : 0;
+    if (handle->is_replacer)
+        end_replacement(handle);
     inode->writers -= handle->may_write ? 1 : 0;
     if (!owes_log(inode) || inode_is_held(inode))
         return TRUE;

@@ -45,8 +45,8 @@ struct Inode {
     gboolean was_written; /* since it was last logged, and not just emptied */
     gint64 deferred_ms;
     gint64 logged_ms;
-    guint replacers; /* handles that created or truncated it */
-    gint64 replace_until_ms;
+    GSList *replacers;       /* the handles that created or truncated it, newest first */
+    gint64 replace_until_ms; /* that of the newest */
     atomic_uint handles;
     atomic_uint writers; /* those of the handles that may change it */
 };

@@ -159,6 +159,23 @@ Test(fs_content, an_abandoned_replacement_leaves_the_old_file)
     cr_assert_eq(entries, 2, "only the root and the file");
 }
 
+Test(fs_content, a_stream_that_another_program_empties_is_still_a_stream)
+{
+    put_file('a', 10);
+    FsHandle *stream = open_file(O_WRONLY | O_TRUNC);
+    write_bytes(stream, 'b', 10, 0);
+    sim_disk_advance_ms(disk, options.replace_window_ms);
+    cr_assert(fs_release(fs, open_file(O_WRONLY | O_TRUNC)), "the truncation is logged");
+    write_bytes(stream, 'c', 5, 0);
+    sim_disk_advance_ms(disk, 1000);
+    cr_assert(fs_maintain(fs, NULL));
+    kill_and_reopen();
+
+    FsHandle *handle = open_file(O_RDONLY);
+    cr_assert_eq(stat_of(handle).st_size, 5);
+    expect_bytes(handle, 'c', 5, 0);
+}
+
 Test(fs_content, attributes_can_change_on_a_full_disk)
 {
     put_file('a', 8000);
