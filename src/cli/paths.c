@@ -1,13 +1,21 @@
 #include "cli/paths.h"
 
+#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mount.h>
+#include <sys/socket.h>
 #include <sys/statfs.h>
 #include <unistd.h>
 
 #include "base/error.h"
+#include "cli/channel.h"
 #include "log/layout.h"
+
+enum {
+    DYING_TRIES = 100,
+    DYING_PAUSE_US = 50000
+};
 
 char *path_resolve(const char *path, GError **error)
 {
@@ -71,6 +79,7 @@ static void clear_entry(void *data)
 static void add_line(MountTable *table, const char *line)
 {
     enum {
+        DEVICE = 2,
         ROOT = 3,
         MOUNT_POINT = 4,
         FIRST_TAG = 6
@@ -83,10 +92,12 @@ static void add_line(MountTable *table, const char *line)
     if (dash + 2 >= count)
         return;
     gboolean ours = g_str_equal(fields[dash + 1], "fuse.sifs");
+    const char *colon = strchr(fields[DEVICE], ':');
     MountEntry entry = {
         .store_path = ours ? g_strcompress(fields[dash + 2]) : NULL,
         .mount_point = g_strcompress(fields[MOUNT_POINT]),
         .root = g_strcompress(fields[ROOT]),
+        .connection = colon ? (guint)g_ascii_strtoull(colon + 1, NULL, 10) : 0,
     };
     g_array_append_val(table->entries, entry);
 }
@@ -143,8 +154,54 @@ const MountEntry *mount_table_next_of(const MountTable *table, const char *store
     return NULL;
 }
 
+/* 0 if it cannot be told. */
+static pid_t find_daemon(const MountEntry *entry)
+{
+    int store_fd = open(entry->store_path, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    if (store_fd < 0)
+        return 0;
+    int fd = channel_connect(store_fd);
+    close(store_fd);
+    if (fd < 0)
+        return 0;
+    struct ucred peer = {0};
+    getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer});
+    close(fd);
+    return peer.pid;
+}
+
+/* A daemon that is killed during a notification may never finish dying. In the kernel that thread
+ * waits for a lock, whose holder waits for a reply, which fails only when the last thread has gone.
+ * Until the connection is aborted, the mount hangs and the store stays locked. */
+static gboolean daemon_is_stuck(const MountEntry *entry)
+{
+    g_autofree char *path = g_strdup_printf("/proc/%d/status", (int)find_daemon(entry));
+    g_autofree char *status = NULL;
+    return g_file_get_contents(path, &status, NULL, NULL) && strstr(status, "\nState:\tZ");
+}
+
+static gboolean abort_connection(const MountEntry *entry, GError **error)
+{
+    g_autofree char *path = g_strdup_printf("/sys/fs/fuse/connections/%u/abort", entry->connection);
+    int fd = open(path, O_WRONLY | O_CLOEXEC);
+    gboolean aborted = fd >= 0 && write(fd, "1", 1) == 1;
+    if (fd >= 0)
+        close(fd);
+    /* One that has only just been killed looks the same for a moment. */
+    for (guint tries = 0; !aborted && daemon_is_stuck(entry); tries++) {
+        if (tries == DYING_TRIES)
+            return fail(error, EPERM,
+                        "the daemon of %s is dead but stuck; root can free it with 'umount -f'",
+                        entry->mount_point);
+        g_usleep(DYING_PAUSE_US);
+    }
+    return TRUE;
+}
+
 gboolean mount_entry_is_dead(const MountEntry *entry)
 {
+    if (daemon_is_stuck(entry))
+        return TRUE;
     /* Not stat, which the kernel may answer from its cache. */
     struct statfs unused;
     return statfs(entry->mount_point, &unused) != 0 && (errno == ENOTCONN || errno == ECONNABORTED);
@@ -177,11 +234,13 @@ static gboolean run_fusermount(const MountEntry *entry, gboolean lazily, GError 
 
 gboolean mount_entry_unmount(const MountEntry *entry, GError **error)
 {
-    gboolean dead = mount_entry_is_dead(entry);
-    if (umount2(entry->mount_point, UMOUNT_NOFOLLOW | (dead ? MNT_DETACH : 0)) == 0)
+    gboolean stuck = daemon_is_stuck(entry);
+    gboolean dead = stuck || mount_entry_is_dead(entry);
+    int flags = UMOUNT_NOFOLLOW | (dead ? MNT_DETACH : 0) | (stuck ? MNT_FORCE : 0);
+    if (umount2(entry->mount_point, flags) == 0)
         return TRUE;
     if (errno == EPERM)
-        return run_fusermount(entry, dead, error);
+        return (!stuck || abort_connection(entry, error)) && run_fusermount(entry, dead, error);
     if (errno == EBUSY)
         return fail_busy(entry, error);
     return fail_errno(error, errno, "cannot unmount %s", entry->mount_point);

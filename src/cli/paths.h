@@ -18,6 +18,7 @@ typedef struct {
     char *store_path;
     char *mount_point;
     char *root; /* the directory of the store that is shown there: "/", but for a bind mount */
+    guint connection; /* its name in /sys/fs/fuse/connections */
 } MountEntry;
 
 /* The sifs mounts that this process sees. */

@@ -50,6 +50,7 @@ KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 
 libc = ctypes.CDLL(None, use_errno=True)
 CLONE_NEWNS = 0x20000
+MNT_FORCE = 1
 MNT_DETACH = 2
 PR_SET_CHILD_SUBREAPER = 36
 

@@ -21,8 +21,6 @@ WRITERS = {
 # Longer than the daemon lets any other write wait.
 LOGGING_DELAY_S = 1.2
 
-MNT_FORCE = 1
-
 
 class NeverTorn(harness.MountTest):
     def setUp(self):
@@ -139,9 +137,9 @@ class NeverTorn(harness.MountTest):
 
     @harness.needs_root
     def test_a_forced_unmount_logs_no_half_of_a_file(self):
-        self.force_unmount_while_open(MNT_FORCE, b"")
-        self.force_unmount_while_open(MNT_FORCE, b"half")
-        self.force_unmount_while_open(MNT_FORCE | harness.MNT_DETACH, b"half")
+        self.force_unmount_while_open(harness.MNT_FORCE, b"")
+        self.force_unmount_while_open(harness.MNT_FORCE, b"half")
+        self.force_unmount_while_open(harness.MNT_FORCE | harness.MNT_DETACH, b"half")
 
     def wait_for_the_log(self, text):
         def is_logged():
