@@ -39,6 +39,7 @@ typedef struct {
     off_t offset;
     off_t data_end;
     off_t size;
+    gboolean unreadable;
 
     char buffer[BUFFER_BYTES];
 } DirectoryImport;
@@ -68,10 +69,11 @@ static gboolean read_content(void *data, Slice *piece, guint64 *offset, GError *
     gsize wanted = (gsize)MIN(import->data_end - import->offset, BUFFER_BYTES);
     gssize count =
         wanted ? TEMP_FAILURE_RETRY(pread(import->fd, import->buffer, wanted, import->offset)) : 0;
+    import->unreadable = wanted && count <= 0;
     if (count < 0)
-        return fail_errno(error, errno, "cannot read %s", import->path->str);
-    if (wanted && count == 0)
-        return fail(error, EIO, "%s became shorter while it was being read", import->path->str);
+        return fail_errno(error, errno, "cannot read it");
+    if (import->unreadable)
+        return fail(error, EIO, "it became shorter while it was being read");
     *piece = slice_of(import->buffer, (gsize)count);
     *offset = (guint64)import->offset;
     import->offset += count;
@@ -169,14 +171,16 @@ static gboolean add_directory(DirectoryImport *import, int parent, const char *n
 /* Adds a file that has been read as far as its content, or a link to it if it was met before. */
 static gboolean add_named(DirectoryImport *import, ImportEntry *entry, GError **error)
 {
-    if (entry->st.st_nlink > 1) {
-        g_autofree char *id =
-            g_strdup_printf("%jx %jx", (uintmax_t)entry->st.st_dev, (uintmax_t)entry->st.st_ino);
-        entry->linked_to = g_hash_table_lookup(import->first_names, id);
-        if (!entry->linked_to)
-            g_hash_table_insert(import->first_names, g_steal_pointer(&id), g_strdup(entry->path));
-    }
-    return importer_add(import->importer, entry, error);
+    if (entry->st.st_nlink <= 1)
+        return importer_add(import->importer, entry, error);
+    g_autofree char *id =
+        g_strdup_printf("%jx %jx", (uintmax_t)entry->st.st_dev, (uintmax_t)entry->st.st_ino);
+    entry->linked_to = g_hash_table_lookup(import->first_names, id);
+    if (!importer_add(import->importer, entry, error))
+        return FALSE;
+    if (!entry->linked_to)
+        g_hash_table_insert(import->first_names, g_steal_pointer(&id), g_strdup(entry->path));
+    return TRUE;
 }
 
 static gboolean add_open_file(DirectoryImport *import, ImportEntry *entry, GError **error)
@@ -188,7 +192,14 @@ static gboolean add_open_file(DirectoryImport *import, ImportEntry *entry, GErro
     import->size = entry->st.st_size;
     import->offset = 0;
     import->data_end = entry->has_holes || import->size > BUFFER_BYTES ? 0 : import->size;
-    return add_named(import, entry, error);
+    import->unreadable = FALSE;
+    g_autoptr(GError) failure = NULL;
+    if (add_named(import, entry, &failure))
+        return TRUE;
+    if (!import->unreadable)
+        return fail_with(error, failure);
+    importer_leave_out(import->importer, entry->path, failure->message);
+    return TRUE;
 }
 
 static gboolean add_file(DirectoryImport *import, int parent, const char *name, ImportEntry *entry,

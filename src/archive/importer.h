@@ -31,7 +31,8 @@ GArray *import_xattrs_new(void);
 
 Importer *importer_new(Fs *fs, const Transfer *transfer);
 
-/* Fails only if the import cannot go on: an entry that is at fault itself is left out. */
+/* An entry that is at fault itself is left out. A failure is the store's, or that of `read`, after
+ * which nothing of the entry is kept and the next one may be added. */
 gboolean importer_add(Importer *importer, const ImportEntry *entry, GError **error);
 
 /* Counts an entry as left out, and says why. */

@@ -144,8 +144,7 @@ static gboolean export_to_file(const Call *call, const struct stat *earlier, GEr
     g_autofree char *path = path_resolve(name, error);
     if (!path)
         return FALSE;
-    g_autofree char *directory = g_path_get_dirname(path);
-    g_autofree char *draft = g_build_filename(directory, ".sifs-export-XXXXXX", NULL);
+    g_autofree char *draft = g_strconcat(path, ".partial-XXXXXX", NULL);
     int fd = g_mkstemp_full(draft, O_WRONLY | O_CLOEXEC,
                             earlier ? (int)(earlier->st_mode & 0777) : 0666);
     if (fd < 0)

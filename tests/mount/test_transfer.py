@@ -166,7 +166,8 @@ class Transfer(harness.MountTest):
             os.setxattr(first.path / "size-0", "user.é and space", b"4")
             self.shell(f"sifs export {first.path} - | sifs import {second.path} -")
             self.assertEqual(describe(second.path), describe(first.path))
-            self.assertEqual((second.path / "size-1").stat().st_atime, (first.path / "size-1").stat().st_atime)
+            accessed = {(top / "size-0").stat().st_atime_ns for top in (first.path, second.path)}
+            self.assertEqual(len(accessed), 1)
 
     def test_the_gnu_format(self):
         tree = self.make_tree()
@@ -303,7 +304,8 @@ class Transfer(harness.MountTest):
 
     def test_a_full_store_stops_the_import_with_whole_files(self):
         files = {str(i): self.random.randbytes(100 * KIB + i * KIB) for i in range(100)}
-        (source := self.scratch / "in").write_bytes(archive_of(*(member(*f) for f in files.items())))
+        source = self.scratch / "in"
+        source.write_bytes(archive_of(*(member(*file) for file in files.items())))
         result = self.sifs("import", self.store, source, "-o", "max_size=8M", status=1)
         self.assertRegex(result.stderr, "No space|full|max_size")
         stored = self.contents()
@@ -324,13 +326,15 @@ class Transfer(harness.MountTest):
         self.assertEqual(warnings.count("passed over"), 2, warnings)
         self.assertEqual(os.listdir(mount.path), ["file"])
         self.assertIn("own mount", self.sifs("import", self.store, mount.path, status=1).stderr)
-        self.assertIn("part of", self.sifs("import", self.store, self.store / "data", status=1).stderr)
+        result = self.sifs("import", self.store, self.store / "data", status=1)
+        self.assertIn("part of the store", result.stderr)
         for place in (mount.path, self.store):
             result = self.sifs("export", mount.path, place / "out.tar", status=1)
             self.assertIn("inside the store", result.stderr)
 
-    def test_export_leaves_out_what_is_damaged(self):
-        files = {"a": b"1", "large": self.random.randbytes(2 * MIB), "small": self.random.randbytes(99)}
+    def test_what_cannot_be_read_is_left_out(self):
+        noise = self.random.randbytes
+        files = {"a": b"1", "large": noise(2 * MIB), "small": noise(99)}
         self.import_bytes(archive_of(*(member(*file) for file in files.items())))
         for log in (self.store / "data").glob("*.log"):
             stored = bytearray(log.read_bytes())
@@ -342,6 +346,12 @@ class Transfer(harness.MountTest):
         self.assertRegex(messages, r"large: not exported: .*\.log")
         self.assertIn("small: not exported", messages)
         self.assertEqual(self.command("tar", "-tf", out).stdout, "./\na\n")
+
+        source, self.store = self.mount(store=self.store).path, self.scratch / "copy"
+        (source / "z").write_text("2")
+        messages = self.sifs("import", self.store, source, status=1).stderr
+        self.assertRegex(messages, "large: not imported: .*\n.*small: not imported: ")
+        self.assertEqual(self.contents(), {"a": b"1", "z": b"2"})
 
     def test_export_passes_over_a_socket(self):
         mount = self.mount(store=self.store)
@@ -360,10 +370,12 @@ class Transfer(harness.MountTest):
         self.assertEqual((out.stat().st_mode, tarfile.is_tarfile(out)), (0o100600, True))
 
     def test_mistakes_change_nothing(self):
-        self.assertIn("absent", self.sifs("import", self.store, self.scratch / "absent", status=1).stderr)
+        result = self.sifs("import", self.store, self.scratch / "absent", status=1)
+        self.assertIn("absent", result.stderr)
         self.assertFalse(self.store.exists())
         self.sifs("put", self.store, "a", input="1")
-        self.assertIn("comes first", self.sifs("import", self.scratch / "x", self.store, status=2).stderr)
+        result = self.sifs("import", self.scratch / "x", self.store, status=2)
+        self.assertIn("comes first", result.stderr)
         self.sifs("export", self.scratch / "x", self.store, status=1)
         self.assertEqual(os.listdir(self.scratch), ["target"])
 
