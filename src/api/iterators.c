@@ -30,20 +30,18 @@ int sifs_iterator_open(sifs_store *store, const char *prefix, unsigned fetch, si
     return library_result(failure, message);
 }
 
-static gboolean read_open_file(Fs *fs, FsHandle *handle, void **value, sifs_info *info,
+static gboolean read_open_file(sifs_store *store, FsHandle *handle, void **value, sifs_info *info,
                                GError **error)
 {
     FsStat stat;
-    if (!fs_getattr(fs, fs_handle_ino(handle), &stat, error))
+    if (!fs_getattr(store->fs, fs_handle_ino(handle), &stat, error))
         return FALSE;
     guint64 size = (guint64)stat.st.st_size;
-    g_autofree char *bytes = size < G_MAXSSIZE ? g_try_malloc((gsize)size + 1) : NULL;
-    if (!bytes) {
-        return fail(error, ENOMEM, "a value of %" G_GUINT64_FORMAT " bytes does not fit in memory",
-                    size);
-    }
+    g_autofree char *bytes = size <= store->memory_bytes ? g_try_malloc((gsize)size + 1) : NULL;
+    if (!bytes)
+        return library_fail_too_large(error);
     /* The library never changes a file in place, so the size holds. */
-    if (size && fs_read(fs, handle, bytes, (gsize)size, 0, error) < 0)
+    if (size && fs_read(store->fs, handle, bytes, (gsize)size, 0, error) < 0)
         return FALSE;
     bytes[size] = '\0';
     *value = g_steal_pointer(&bytes);
@@ -58,7 +56,7 @@ static gboolean read_whole(sifs_store *store, guint64 ino, void **value, sifs_in
     FsHandle *handle = fs_open_file(store->fs, ino, O_RDONLY, error);
     if (!handle)
         return FALSE;
-    gboolean read = read_open_file(store->fs, handle, value, info, error);
+    gboolean read = read_open_file(store, handle, value, info, error);
     fs_release(store->fs, handle);
     return read;
 }

@@ -55,9 +55,12 @@ int sifs_get(sifs_store *store, const char *key, void **value, size_t *size, cha
     guint8 *bytes;
     gsize length;
     if (library_check_key(key, &failure) &&
-        fs_get(store->fs, key, G_MAXSSIZE, &bytes, &length, &failure)) {
+        fs_get(store->fs, key, store->memory_bytes, &bytes, &length, &failure)) {
         *value = bytes;
         *size = length;
+    } else if (error_is(failure, EFBIG)) {
+        g_clear_error(&failure);
+        library_fail_too_large(&failure);
     }
     return library_key_result(key, failure, message);
 }

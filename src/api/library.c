@@ -18,6 +18,11 @@ int library_key_result(const char *key, GError *failure, char **message)
     return library_result(failure, message);
 }
 
+gboolean library_fail_too_large(GError **error)
+{
+    return fail(error, ENOMEM, "the value does not fit in memory: use a reader");
+}
+
 gboolean library_check_key(const char *key, GError **error)
 {
     for (const char *at = key; at && *at; at++) {

@@ -10,6 +10,9 @@
 struct sifs_store {
     Fs *fs;
     gboolean sync_writes;
+    /* The machine's. With overcommit a larger allocation can succeed, and get the program killed.
+     */
+    gsize memory_bytes;
 };
 
 /* Frees `failure`, which may be NULL, and returns what the public function should. */
@@ -17,6 +20,9 @@ int library_result(GError *failure, char **message);
 
 /* The same, with the key in front of the message. */
 int library_key_result(const char *key, GError *failure, char **message);
+
+/* ENOMEM, for a value that cannot be read whole. */
+gboolean library_fail_too_large(GError **error);
 
 gboolean library_check_key(const char *key, GError **error);
 

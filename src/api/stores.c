@@ -1,4 +1,6 @@
 /* libsifs: the calls on a store as a whole. */
+#include <unistd.h>
+
 #include "api/library.h"
 
 enum {
@@ -47,8 +49,13 @@ static gboolean open_store(const char *path, unsigned flags, const char *text, s
     Fs *fs = absolute ? fs_open(absolute, &config, error) : NULL;
     if (!fs)
         return FALSE;
+    guint64 memory_bytes = (guint64)sysconf(_SC_PHYS_PAGES) * (guint64)sysconf(_SC_PAGESIZE);
     *store = g_new(sifs_store, 1);
-    **store = (sifs_store){.fs = fs, .sync_writes = options.sync_writes};
+    **store = (sifs_store){
+        .fs = fs,
+        .sync_writes = options.sync_writes,
+        .memory_bytes = (gsize)MIN(memory_bytes, G_MAXSSIZE),
+    };
     return TRUE;
 }
 

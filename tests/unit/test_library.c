@@ -365,6 +365,15 @@ Test(library, a_value_too_large_for_memory_is_an_error)
     struct stat size = {.st_size = FS_MAX_FILE_SIZE};
     cr_assert(fs_setattr(store->fs, fs_path_stat(file)->st.st_ino, FS_SET_SIZE, &size, NULL, NULL));
     assert_fails(sifs_get(store, "k", &(void *){0}, &(size_t){0}, &message), ENOMEM, "memory");
+
+    put("later", "", 0);
+    sifs_iterator *iterator;
+    const sifs_entry *entry;
+    assert_ok(sifs_iterator_open(store, NULL, SIFS_FETCH_VALUE, NULL, NULL, &iterator, &message));
+    assert_fails(sifs_iterator_next(iterator, &entry, &message), ENOMEM, "k: ");
+    assert_ok(sifs_iterator_next(iterator, &entry, &message));
+    cr_assert_str_eq(entry->key, "later");
+    sifs_iterator_close(iterator);
 }
 
 static int keep_and_delete_others(void *data, const char *key)
