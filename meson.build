@@ -74,7 +74,7 @@ install_data(
   install_dir: get_option('datadir') / 'bash-completion/completions',
 )
 install_data('docs/sifs-example.service', install_dir: get_option('datadir') / 'doc/sifs')
-install_man('man/sifs.1', 'man/sifs.3', 'man/mount.sifs.8')
+install_man('man/sifs.1', 'man/sifs.3', 'man/sifs-format.5', 'man/mount.sifs.8')
 
 if get_option('tests')
   subdir('tests')
