@@ -101,21 +101,26 @@ static gboolean purge_entry(Fs *fs, const FsWalkEntry *entry, gboolean *removed,
     return txn_commit(&txn, error);
 }
 
+/* A record that the disk refuses to read fails the purge only once the others are done. */
 static gboolean purge_tree(Fs *fs, FsPurgeListener listener, void *data, GError **error)
 {
     g_autoptr(FsWalk) walk = fs_walk_with_expired(fs);
+    g_autoptr(GError) refusal = NULL;
     for (const FsWalkEntry *entry; fs_walk_next(walk, &entry, error);) {
         if (!entry)
-            return TRUE;
+            return !refusal || fail_with(error, refusal);
         if (fs->closing)
             return fail(error, ECANCELED, "the store is being closed");
         gint64 expires_ms = entry->entry.expires_ms;
         gboolean removed = FALSE;
+        g_autoptr(GError) failure = NULL;
         if (!expires_ms || expires_ms > env_now_ms(fs->env))
             store_note_expiry(fs->store, expires_ms);
-        else if (!purge_entry(fs, entry, &removed, error))
-            break;
-        if (removed && listener)
+        else if (!purge_entry(fs, entry, &removed, &failure) && !error_is(failure, EIO))
+            return fail_with(error, failure);
+        if (failure && !refusal)
+            refusal = g_steal_pointer(&failure);
+        else if (!failure && removed && listener)
             listener(data, entry->path);
     }
     return FALSE;

@@ -34,6 +34,7 @@ struct Compactor {
 
     GMutex turn;
     GHashTable *unreadable; /* numbers of files that only a repair can compact */
+    GHashTable *refused;    /* and of those that met an I/O error, which come after all others */
     gboolean failure_reported;
 };
 
@@ -75,7 +76,7 @@ static int compare_deadest_first(const void *left, const void *right)
     return (first > second) - (first < second);
 }
 
-static GArray *find_candidates(const Job *job, guint64 file_limit)
+static GArray *find_candidates(const Job *job, guint64 file_limit, gboolean refused_too)
 {
     Store *store = job->compactor->store;
     g_autoptr(Manifest) manifest = log_set_manifest(store->log);
@@ -84,7 +85,9 @@ static GArray *find_candidates(const Job *job, guint64 file_limit)
     for (guint i = 0; i < manifest->files->len; i++) {
         ManifestFile file = g_array_index(manifest->files, ManifestFile, i);
         if (!file.length || file.number >= job->below_number ||
-            g_hash_table_contains(job->compactor->unreadable, GUINT_TO_POINTER(file.number)))
+            g_hash_table_contains(job->compactor->unreadable, GUINT_TO_POINTER(file.number)) ||
+            (!refused_too &&
+             g_hash_table_contains(job->compactor->refused, GUINT_TO_POINTER(file.number))))
             continue;
         Candidate candidate = {file, file_stats_get(store->file_stats, file.number)};
         if (meets_goal(job, candidate.usage))
@@ -104,7 +107,11 @@ static GArray *choose_sources(const Job *job)
     Store *store = job->compactor->store;
     guint64 file_limit = space_file_limit(store->space, log_set_bytes(store->log));
     guint64 output_limit = job->goal == GOAL_ROOM ? 0 : file_limit;
-    g_autoptr(GArray) candidates = find_candidates(job, file_limit);
+    g_autoptr(GArray) candidates = find_candidates(job, file_limit, FALSE);
+    if (candidates->len == 0 && g_hash_table_size(job->compactor->refused)) {
+        g_array_unref(candidates);
+        candidates = find_candidates(job, file_limit, TRUE);
+    }
     GArray *sources = g_array_new(FALSE, FALSE, sizeof(ManifestFile));
     guint64 live = 0;
     guint64 total = 0;
@@ -140,6 +147,8 @@ static gboolean merge_sources(Job *job, const GArray *sources, GError **error)
     if (!merge_run(compactor->store, &merge, error)) {
         if (merge.unreadable_file)
             g_hash_table_add(compactor->unreadable, GUINT_TO_POINTER(merge.unreadable_file));
+        if (merge.refused_file)
+            g_hash_table_add(compactor->refused, GUINT_TO_POINTER(merge.refused_file));
         return FALSE;
     }
     for (guint i = 0; i < sources->len; i++)
@@ -151,9 +160,8 @@ static gboolean merge_sources(Job *job, const GArray *sources, GError **error)
     return TRUE;
 }
 
-static gboolean run_round(Store *store, void *data, GError **error)
+static gboolean try_round(Store *store, Job *job, GError **error)
 {
-    Job *job = data;
     job->merged = FALSE;
     if (!store_check_not_read_only(store, error) || !index_drain(store->index, error) ||
         (job->seal_active && !seal_active_if_worth_it(job, error)))
@@ -171,6 +179,20 @@ static gboolean run_round(Store *store, void *data, GError **error)
     if (store_check_not_read_only(store, NULL))
         space_refill(store->space, &use);
     return !failure || fail_with(error, failure);
+}
+
+/* Chooses again after a file is first refused, or one bad sector would stop all compaction. */
+static gboolean run_round(Store *store, void *data, GError **error)
+{
+    Job *job = data;
+    for (;;) {
+        guint refused = g_hash_table_size(job->compactor->refused);
+        g_autoptr(GError) failure = NULL;
+        if (try_round(store, job, &failure))
+            return TRUE;
+        if (g_hash_table_size(job->compactor->refused) == refused)
+            return fail_with(error, failure);
+    }
 }
 
 /* Gives up the turn between rounds, for a write that waits for room. */
@@ -201,6 +223,7 @@ Compactor *compactor_new(Store *store)
     Compactor *compactor = g_new0(Compactor, 1);
     compactor->store = store;
     compactor->unreadable = g_hash_table_new(NULL, NULL);
+    compactor->refused = g_hash_table_new(NULL, NULL);
     g_mutex_init(&compactor->pool_lock);
     g_mutex_init(&compactor->turn);
     if (!store->env.manual && !store->options.read_only)
@@ -221,6 +244,7 @@ void compactor_stop(Compactor *compactor)
 void compactor_free(Compactor *compactor)
 {
     g_hash_table_unref(compactor->unreadable);
+    g_hash_table_unref(compactor->refused);
     g_mutex_clear(&compactor->pool_lock);
     g_mutex_clear(&compactor->turn);
     g_free(compactor);

@@ -125,8 +125,12 @@ static gboolean copy_and_commit(Round *round, GError **error)
     g_autofree guint32 *numbers = g_new(guint32, merge->source_count);
     for (guint i = 0; i < merge->source_count; i++) {
         numbers[i] = merge->sources[i].number;
-        if (!copy_file(round, &merge->sources[i], error))
-            return FALSE;
+        g_autoptr(GError) failure = NULL;
+        if (copy_file(round, &merge->sources[i], &failure))
+            continue;
+        if (error_is(failure, EIO) && log_set_check_writable(round->store->log, NULL))
+            round->merge->refused_file = numbers[i];
+        return fail_with(error, failure);
     }
     LogChange change = {.dropped = numbers, .dropped_count = merge->source_count};
     if (round->output) {

@@ -24,6 +24,7 @@ typedef struct {
     /* Results */
     guint64 copied_bytes;
     guint32 unreadable_file; /* the source behind an ERROR_DAMAGED */
+    guint32 refused_file;    /* the source that was being copied at an EIO */
 } Merge;
 
 /* The caller has the Compactor's turn and is inside the gate. */

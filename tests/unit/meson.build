@@ -2,6 +2,7 @@
 unit_tests = [
   'backup',
   'backup_crash',
+  'bad_sectors',
   'check',
   'damage',
   'damage_sweeps',
