@@ -1,4 +1,6 @@
 /* Requests about names and attributes. */
+#include <stdio.h>
+
 #include "fuse/call.h"
 
 enum {
@@ -118,7 +120,11 @@ static void on_rename(fuse_req_t request, fuse_ino_t parent, const char *name,
     Call call = call_begin(request, OPERATION_RENAME, parent, name);
     call.event.new_parent = new_parent;
     call.event.new_name = new_name;
-    fs_rename(call.fs, parent, name, new_parent, new_name, flags, &call.failure);
+    if (fs_rename(call.fs, parent, name, new_parent, new_name, flags, &call.failure)) {
+        notifier_follow_rename(call.mount->notifier, parent, name, new_parent, new_name);
+        if (flags == RENAME_EXCHANGE)
+            notifier_follow_rename(call.mount->notifier, new_parent, new_name, parent, name);
+    }
     call_reply_changed(&call, REPLY_STATUS);
 }
 

@@ -13,7 +13,7 @@ struct Notifier {
     GMutex lock;
     GCond added;
     GCond told;
-    GQueue notices;
+    GQueue notices; /* the first stays until it has been told */
     guint64 told_count;
     guint64 added_count;
     gboolean stopping;
@@ -34,7 +34,7 @@ static void *run_notifier(void *data)
     Notifier *notifier = data;
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&notifier->lock);
     while (!notifier->stopping) {
-        g_autofree Notice *notice = g_queue_pop_head(&notifier->notices);
+        const Notice *notice = g_queue_peek_head(&notifier->notices);
         if (!notice) {
             g_cond_wait(&notifier->added, &notifier->lock);
             continue;
@@ -42,6 +42,7 @@ static void *run_notifier(void *data)
         g_mutex_unlock(&notifier->lock);
         tell(notifier, notice);
         g_mutex_lock(&notifier->lock);
+        g_free(g_queue_pop_head(&notifier->notices));
         notifier->told_count++;
         g_cond_broadcast(&notifier->told);
     }
@@ -82,6 +83,24 @@ void notifier_add(void *data, guint64 ino, const char *name)
         g_cond_signal(&notifier->added);
     g_queue_push_tail(&notifier->notices, notice);
     notifier->added_count++;
+}
+
+static gboolean is_queued(Notifier *notifier, guint64 ino, const char *name)
+{
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&notifier->lock);
+    for (const GList *link = notifier->notices.head; link; link = link->next) {
+        const Notice *notice = link->data;
+        if (notice->ino == ino && g_str_equal(notice->name, name))
+            return TRUE;
+    }
+    return FALSE;
+}
+
+void notifier_follow_rename(Notifier *notifier, guint64 parent, const char *name,
+                            guint64 new_parent, const char *new_name)
+{
+    if (is_queued(notifier, parent, name))
+        notifier_add(notifier, new_parent, new_name);
 }
 
 void notifier_wait(Notifier *notifier)

@@ -14,6 +14,11 @@ void notifier_free(Notifier *notifier);
 /* An FsObserver. It only queues. */
 void notifier_add(void *data, guint64 ino, const char *name);
 
+/* The kernel takes what it has cached for a name along to the new one, where a notice that it has
+ * not had yet would miss it. Call this before the reply, while it still holds both directories. */
+void notifier_follow_rename(Notifier *notifier, guint64 parent, const char *name,
+                            guint64 new_parent, const char *new_name);
+
 /* Returns once all that is queued by now has been told, or the notifier has stopped. */
 void notifier_wait(Notifier *notifier);
 

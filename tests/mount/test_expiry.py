@@ -52,6 +52,16 @@ class Expiry(CommandTest):
         self.assertEqual(self.keys(root), ["kept"])
         self.assertTrue((root / "tree" / "deep").is_dir())
 
+    def test_it_ends_on_time_if_the_file_is_renamed_at_once(self):
+        root = self.mount().path
+        files = [root / str(number) for number in range(50)]
+        for file in files:
+            (root / "new").write_text("1")
+            os.setxattr(root / "new", TTL, b"2s")
+            os.rename(root / "new", file)
+        sleep_until(time.time() + 2)
+        self.assertEqual([file for file in files if file.exists()], [])
+
     def test_it_counts_from_the_last_write(self):
         file = self.mount("ttl=2s").path / "f"
         file.write_text("1")
