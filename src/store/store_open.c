@@ -216,6 +216,9 @@ static gboolean start(Store *store, const StoreConfig *config, GError **error)
 
 Store *store_open(const char *path, const StoreConfig *config, GError **error)
 {
+    /* GLib would keep the threads of a freed pool for the next. After a fork they are gone, and a
+     * pool that was promised them would never run or end. */
+    g_thread_pool_set_max_unused_threads(0);
     Store *store = store_new(path, config);
     if (start(store, config, error))
         return store;

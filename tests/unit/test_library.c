@@ -1,4 +1,5 @@
 #include <criterion/criterion.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "api/library.h"
@@ -45,6 +46,22 @@ static void tear_down(void)
 }
 
 TestSuite(library, .init = set_up, .fini = tear_down, .timeout = 300);
+
+Test(library, a_child_can_open_a_store_that_its_parent_has_closed)
+{
+    close_store();
+    /* For the store's threads to get as far as they will. */
+    g_usleep(G_USEC_PER_SEC / 5);
+    pid_t child = fork();
+    if (child == 0) {
+        alarm(60);
+        _exit(sifs_open(path, 0, NULL, &store, NULL) != 0 || sifs_close(store, NULL) != 0);
+    }
+    int status = -1;
+    waitpid(child, &status, 0);
+    assert_ok(sifs_open(path, 0, NULL, &store, &message));
+    cr_assert_eq(status, 0);
+}
 
 static void put(const char *key, const char *text, int64_t ttl_ms)
 {
