@@ -5,6 +5,7 @@ enum {
     WRITERS = 4,
     READERS = 3,
     KEYS = 40,
+    FAULT_KEYS = 5,
     ROUNDS = 60,
     VALUE_LENGTH = 120
 };
@@ -236,4 +237,46 @@ Test(stress, the_threads_sync_and_compact_unasked, .timeout = 120)
     while (rig_stats(rig).dead_bytes > rig_stats(rig).live_bytes + 8 * KIB)
         g_usleep(50 * G_TIME_SPAN_MILLISECOND);
     rig_expect_filled(rig, "key", 100, 100, 'z');
+}
+
+/* Goes on through failures, and notes the last round that was both applied and synced. */
+static void *write_through_faults(void *data)
+{
+    Stress *stress = data;
+    Store *store = stress->rig->store;
+    int writer = g_atomic_int_add(&stress->next_writer, 1);
+    for (int round = 1; round <= (int)stress->rounds; round++) {
+        g_autofree char *key = key_of(writer, round % FAULT_KEYS, 'a');
+        g_autofree char *value = g_strnfill(VALUE_LENGTH, (char)round);
+        Put put = {.key = slice_of_string(key), .value = slice_of_string(value)};
+        if (store_write(store, &put, NULL) && store_sync(store, NULL))
+            stress->synced[writer] = round;
+        if (round % 20 == writer)
+            store_compact(store, NULL);
+    }
+    return NULL;
+}
+
+Test(stress, threads_that_meet_a_fault_neither_hang_nor_lose_what_was_synced, .timeout = 600)
+{
+    static const int codes[] = {EIO, ENOSPC, EMFILE};
+    for (guint32 seed = 0; seed < rig_scaled(90); seed++) {
+        g_autoptr(Rig) rig = rig_new(RIG_TINY ",cache_size=0", RIG_THREADS);
+        SimFault fault = {codes[seed % G_N_ELEMENTS(codes)], .lasting = seed % 2};
+        fault.skip = fault.code == EMFILE ? seed / 3 : seed * 3;
+        sim_disk_set_fault(rig->disk, fault);
+        Stress stress = {rig, .rounds = ROUNDS};
+        GThread *threads[WRITERS];
+        for (int i = 0; i < WRITERS; i++)
+            threads[i] = g_thread_new("stress", write_through_faults, &stress);
+        for (int i = 0; i < WRITERS; i++)
+            g_thread_join(threads[i]);
+        cr_assert_gt(sim_disk_faults_met(rig->disk), 0, "seed %u", seed);
+
+        rig_crash(rig, SIM_POWER_CUT, seed);
+        for (int writer = 0; writer < WRITERS; writer++) {
+            int synced = stress.synced[writer];
+            cr_assert_geq(round_of(rig, writer, synced % FAULT_KEYS, 'a'), synced, "seed %u", seed);
+        }
+    }
 }
