@@ -98,6 +98,8 @@ class Failover(CephTest):
             mount = heir.mount(BUSY)
             newest = self.assert_has_versions(mount.path, synced)
             host.boot()
+        mount.unmount()
+        self.sifs("check", self.second.store)
 
     def test_a_host_that_was_cut_off_comes_back_and_does_no_harm(self):
         zombie = self.first.mount(BUSY)

@@ -44,6 +44,7 @@ class CopyTest(harness.MountTest):
         mount = self.mount(store=store)
         trees.assert_same(describe(mount.path), expected)
         mount.unmount()
+        self.sifs("check", store)
 
     def assert_refused(self, *words, saying, status=1, **options):
         said = self.sifs(*words, status=status, **options).stderr
@@ -286,6 +287,16 @@ class Backup(CopyTest):
         self.assert_refused("restore", self.archive, self.copy, saying=saying)
         self.assertFalse(self.copy.exists())
         self.assert_holds(self.restored("--generation", 1), expected)
+
+    def test_a_damaged_store_can_be_backed_up_once_it_is_repaired(self):
+        for key in ("damaged", "kept"):
+            self.sifs("put", self.copy, key, input=f"{key} value")
+        log = next(log for log in self.copy.glob("data/*.log") if b"damaged v" in log.read_bytes())
+        log.write_bytes(log.read_bytes().replace(b"damaged value", b"damaged VALUE"))
+        self.assert_refused("backup", self.copy, self.archive, saying=f"{log}: damage at offset")
+        self.sifs("check", self.copy, "--repair", status=None)
+        self.sifs("backup", self.copy, self.archive)
+        self.assertEqual(self.sifs("get", self.restored(), "kept").stdout, "kept value")
 
     def test_mistakes(self):
         self.sifs("put", self.copy, "key", input="value")
