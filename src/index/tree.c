@@ -153,6 +153,12 @@ typedef struct {
     gboolean more;
 } Walk;
 
+/* A walk that went backwards might never end. */
+static gboolean fail_order(Tree *tree, const IndexNode *leaf, GError **error)
+{
+    return index_node_fail(&tree->home, leaf->offset, "is out of order", error);
+}
+
 static gboolean walk_leaf(Walk *walk, const IndexNode *leaf, Slice from, GError **error)
 {
     const NodeImage *image = leaf->image;
@@ -160,10 +166,14 @@ static gboolean walk_leaf(Walk *walk, const IndexNode *leaf, Slice from, GError 
     guint8 *after_prefix = encode_bytes(key, image->prefix);
     gboolean equal;
     guint slot = node_image_search(image, from, 0, &equal);
-    for (; slot < image->count && walk->more; slot++) {
+    for (guint first = slot; slot < image->count && walk->more; slot++) {
         IndexEntry entry;
         if (!tree_read_entry(walk->tree, leaf, slot, &entry, error))
             return FALSE;
+        if (slot == first ? node_image_compare(image, from, slot) > 0
+                          : slice_compare(node_image_suffix(image, slot - 1),
+                                          node_image_suffix(image, slot)) >= 0)
+            return fail_order(walk->tree, leaf, error);
         const guint8 *end = encode_bytes(after_prefix, node_image_suffix(image, slot));
         walk->more = walk->visit(walk->data, slice_of(key, (gsize)(end - key)), &entry);
     }
@@ -179,7 +189,9 @@ gboolean tree_walk(Tree *tree, Slice from, TreeVisitor visit, void *data, GError
         IndexNode *leaf = enter_leaf(tree, from, bound, error);
         if (!leaf)
             return FALSE;
-        gboolean walked = walk_leaf(&walk, leaf, from, error);
+        gboolean walked = bound->len && slice_compare(slice_of_array(bound), from) <= 0
+                              ? fail_order(tree, leaf, error)
+                              : walk_leaf(&walk, leaf, from, error);
         leave(tree, leaf);
         /* A bound lies above `from`, so it is never empty. */
         if (!walked || bound->len == 0)
