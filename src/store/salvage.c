@@ -13,7 +13,8 @@ enum {
 typedef struct {
     const StoreCheck *check;
     Store *store;
-    Manifest *next; /* the one to commit */
+    const Disk *disk; /* to write through */
+    Manifest *next;   /* the one to commit */
     LogReader *reader;
     LogWriter *output;
     StoreEntry entry;
@@ -30,7 +31,7 @@ static gboolean end_output(Salvage *salvage, GError **error)
     g_autoptr(LogWriter) output = g_steal_pointer(&salvage->output);
     if (!output)
         return TRUE;
-    if (!log_writer_flush(output, FALSE, NULL, NULL, error) || !log_writer_seal(output, error))
+    if (!log_writer_flush(output, TRUE, NULL, NULL, error) || !log_writer_seal(output, error))
         return FALSE;
     ManifestFile file = log_writer_file(output);
     manifest_put(salvage->next, &file);
@@ -42,7 +43,7 @@ static gboolean write_record(Salvage *salvage, const Record *record, GError **er
     Store *store = salvage->store;
     if (!salvage->output) {
         ManifestFile file = {.number = salvage->next->next_file++, .salt = random_id()};
-        salvage->output = log_writer_create(&store->env.disk, store->path, &file, error);
+        salvage->output = log_writer_create(salvage->disk, store->path, &file, error);
         if (!salvage->output)
             return FALSE;
     }
@@ -50,7 +51,7 @@ static gboolean write_record(Salvage *salvage, const Record *record, GError **er
     if (log_writer_end(salvage->output) >= store->options.max_file_size)
         return end_output(salvage, error);
     return log_writer_buffered(salvage->output) < FLUSH_BYTES ||
-           log_writer_flush(salvage->output, FALSE, NULL, NULL, error);
+           log_writer_flush(salvage->output, TRUE, NULL, NULL, error);
 }
 
 static gboolean copy_record(void *data, const Record *listed, GError **error)
@@ -71,7 +72,7 @@ static gboolean copy_file(Salvage *salvage, const ManifestFile *file, GError **e
     g_autoptr(LogReader) reader = log_reader_open(&store->env.disk, store->path, file, error);
     salvage->reader = reader;
     LogScan scan;
-    if (!reader || !directory_keep_original(&store->env.disk, store->path, file->number, error) ||
+    if (!reader || !directory_keep_original(salvage->disk, store->path, file->number, error) ||
         !log_reader_scan(reader, copy_record, salvage, &scan, error))
         return FALSE;
 
@@ -144,13 +145,14 @@ static gboolean copy_and_commit(Salvage *salvage, const Manifest *found, Manifes
            manifest_save(slots, salvage->next, error);
 }
 
-static gboolean replace_files(const StoreCheck *check, ManifestSlots *slots, GError **error)
+static gboolean replace_files(const StoreCheck *check, const Disk *disk, ManifestSlots *slots,
+                              GError **error)
 {
     g_autoptr(Manifest) found = log_set_manifest(check->store->log);
     /* The one on disk leaves an intact file that is not sealed to recovery. */
     g_autoptr(Manifest) next = manifest_copy(check->on_disk ? check->on_disk : found);
     next->next_sequence = found->next_sequence;
-    Salvage salvage = {.check = check, .store = check->store, .next = next};
+    Salvage salvage = {.check = check, .store = check->store, .disk = disk, .next = next};
     gboolean committed = copy_and_commit(&salvage, found, slots, error);
     g_clear_pointer(&salvage.output, log_writer_free);
     g_clear_error(&salvage.failure);
@@ -158,13 +160,13 @@ static gboolean replace_files(const StoreCheck *check, ManifestSlots *slots, GEr
     return committed;
 }
 
-static gboolean keep_manifests(const StoreCheck *check, GError **error)
+static gboolean keep_manifests(const StoreCheck *check, const Disk *disk, GError **error)
 {
     for (guint i = 0; i < check->bad_manifests->len; i++) {
         const char *path = check->bad_manifests->pdata[i];
         findings_add(check->findings, FINDING_REPAIR, "%s: written again from %s", path,
                      check->on_disk ? "the other copy" : "the files in " LAYOUT_DATA "/");
-        if (!directory_keep_manifest(&check->store->env.disk, check->store->path, path, error))
+        if (!directory_keep_manifest(disk, check->store->path, path, error))
             return FALSE;
     }
     if (!check->on_disk)
@@ -181,24 +183,31 @@ static gboolean settle(Store *store, ManifestSlots *slots, GError **error)
            directory_remove_leftovers(&store->env.disk, store->path, manifest, error);
 }
 
-static gboolean repair_files(const StoreCheck *check, GError **error)
+static gboolean repair_files(const StoreCheck *check, const Disk *disk, GError **error)
 {
     Store *store = check->store;
-    g_autoptr(ManifestSlots) slots = manifest_slots_new(&store->env.disk, store->path, FALSE);
-    if (!keep_manifests(check, error) || (check->on_disk && !settle(store, slots, error)))
+    g_autoptr(ManifestSlots) slots = manifest_slots_new(disk, store->path, FALSE);
+    if (!keep_manifests(check, disk, error) || (check->on_disk && !settle(store, slots, error)))
         return FALSE;
     if (!check->on_disk || store_check_found(check, LOG_FILE_DAMAGED) ||
         store_check_found(check, LOG_FILE_HAS_GAP))
-        return replace_files(check, slots, error);
+        return replace_files(check, disk, slots, error);
     g_autofree char *checkpoint = g_build_filename(store->index_path, CHECKPOINT_NAME, NULL);
     return check->saved_index_is_sound || disk_remove(&store->env.disk, checkpoint, error);
 }
 
 Store *store_salvage(StoreCheck *check, const StoreConfig *config, GError **error)
 {
-    if (!repair_files(check, error))
-        return NULL;
     g_autofree char *path = g_strdup(check->store->path);
+    /* On a full disk the reserve has room for a copy of any one log file. */
+    Space *space = space_new(&config->env.disk, path, config->options, error);
+    if (!space)
+        return NULL;
+    Disk disk = {config->env.disk.ops, config->env.disk.backend, space_make_room, space};
+    gboolean repaired = repair_files(check, &disk, error);
+    space_free(space);
+    if (!repaired)
+        return NULL;
     store_check_close(check);
     StoreConfig writing = *config;
     writing.salvage = has_blind_gap(check);

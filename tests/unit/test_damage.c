@@ -193,6 +193,15 @@ Test(damage, damaged_files_can_be_deleted_and_replaced)
     cr_assert_not(world_said(world, "lost: "), "%s", world->said->str);
 }
 
+Test(damage, on_a_full_disk)
+{
+    g_autoptr(World) world = world_new(STOP_CLEANLY);
+    harm_value(world, locate_chunk(world, "large", 1));
+    sim_disk_set_capacity(world->disk, sim_disk_used_bytes(world->disk));
+    world_repair(world);
+    cr_assert_eq(world_verify(world), 1);
+}
+
 Test(damage, header_of_a_log_file)
 {
     g_autoptr(World) world = world_new(STOP_CLEANLY);
