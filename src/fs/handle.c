@@ -248,6 +248,14 @@ static gboolean owes_log(const Inode *inode)
     return inode->is_deferred && inode->now.attributes.links;
 }
 
+static gboolean check_nothing_lost(const Inode *inode, GError **error)
+{
+    return !inode->lost_writes ||
+           fail(error, EIO,
+                "writes to inode %" G_GUINT64_FORMAT " were lost when a truncate failed",
+                inode->ino);
+}
+
 /* A shell closes a descriptor between truncating a file and writing to it, and a reader may close
  * one at any time: neither is the moment for the new file. */
 gboolean fs_flush(Fs *fs, FsHandle *handle, gboolean *written, GError **error)
@@ -256,7 +264,7 @@ gboolean fs_flush(Fs *fs, FsHandle *handle, gboolean *written, GError **error)
     Inode *inode = handle->inode;
     gboolean logs = inode->was_written && (handle->has_written || handle->is_replacer);
     *written = logs || handle->has_written;
-    if ((*written && !inode_check_usable(inode, error)) ||
+    if ((*written && (!inode_check_usable(inode, error) || !check_nothing_lost(inode, error))) ||
         (logs && owes_log(inode) && !txn_log_inode(inode, error)))
         return FALSE;
     handle->has_written = FALSE;
@@ -267,7 +275,8 @@ gboolean fs_commit(Fs *fs, guint64 ino, GError **error)
 {
     g_autoptr(GatePass) pass = gate_enter_alone(&fs->gate);
     g_autoptr(Inode) inode = inode_get(fs, ino, error);
-    return inode && (!owes_log(inode) || txn_log_inode(inode, error));
+    return inode && check_nothing_lost(inode, error) &&
+           (!owes_log(inode) || txn_log_inode(inode, error));
 }
 
 static gboolean finish_writing(FsHandle *handle, gboolean *logged, GError **error)
@@ -277,6 +286,7 @@ static gboolean finish_writing(FsHandle *handle, gboolean *logged, GError **erro
     if (handle->is_replacer)
         end_replacement(handle);
     inode->writers -= handle->may_write ? 1 : 0;
+    inode->lost_writes = inode->lost_writes && inode->writers;
     if (!owes_log(inode) || inode_is_held(inode))
         return TRUE;
     *logged = txn_log_inode(inode, error);

@@ -43,6 +43,7 @@ struct Inode {
 
     gboolean is_deferred;
     gboolean was_written; /* since it was last logged, and not just emptied */
+    gboolean lost_writes; /* they were given up, and its writers have to hear of that */
     gint64 deferred_ms;
     gint64 logged_ms;
     GSList *replacers;       /* the handles that created or truncated it, newest first */

@@ -78,10 +78,13 @@ static gboolean reshape_file(Inode *inode, const Reshape *reshape, GError **erro
     gboolean drops_what_waits = reshape->size == 0 && inode->has_record;
     if (at_once && inode->is_deferred && !drops_what_waits && !txn_log_inode(inode, error))
         return FALSE;
+    gboolean had_writes = inode->was_written;
     if (apply_reshape(inode, reshape, at_once, error))
         return TRUE;
-    if (at_once)
+    if (at_once) {
+        inode->lost_writes |= had_writes && inode->writers;
         inode_revert(inode);
+    }
     return FALSE;
 }
 

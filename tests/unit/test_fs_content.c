@@ -190,3 +190,17 @@ Test(fs_content, attributes_can_change_on_a_full_disk)
     struct stat to = {.st_mode = 0400};
     cr_assert(fs_setattr(fs, fs_handle_ino(handle), FS_SET_MODE, &to, NULL, NULL));
 }
+
+Test(fs_content, a_close_tells_of_writes_that_a_failed_truncate_took_along)
+{
+    put_file('a', 10);
+    FsHandle *handle = open_file(O_WRONLY);
+    write_bytes(handle, 'b', 10, 0);
+    sim_disk_set_fault(disk, (SimFault){.code = ENOSPC, .lasting = TRUE, .only = SIM_WRITE});
+    cr_assert(!fs_setattr(fs, fs_handle_ino(handle), FS_SET_SIZE, &(struct stat){0}, NULL, NULL));
+    sim_disk_set_fault(disk, (SimFault){0});
+    gboolean written;
+    g_autoptr(GError) error = NULL;
+    cr_assert(!fs_flush(fs, handle, &written, &error));
+    cr_assert(error_is(error, EIO));
+}
