@@ -207,11 +207,16 @@ gboolean content_stage_removal(Inode *inode, gboolean lives_on, Batch *batch, GE
         return FALSE;
     if (logged_content_id(inode))
         stage_abandonment(inode, batch);
-    /* The value is about to go with the record. Failing to save it must not stop the delete. */
-    if (lives_on && !attributes->content_id && attributes->blocks &&
-        content_dirty_chunk(inode, 0, NULL))
+    if (!lives_on || attributes->content_id || !attributes->blocks)
+        return TRUE;
+
+    /* The value is about to go with the record. Failing to save it stops the delete only if the
+     * file is open and a later try could still save it. */
+    g_autoptr(GError) failure = NULL;
+    if (content_dirty_chunk(inode, 0, &failure))
         inode_defer(inode);
-    return TRUE;
+    return !failure || !inode->handles || error_is(failure, ERROR_DAMAGED) ||
+           fail_with(error, failure);
 }
 
 void content_note_removed(Inode *inode)

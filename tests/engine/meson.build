@@ -3,6 +3,7 @@ test(
   executable(
     'test_engine',
     'rig.c',
+    'test_faults.c',
     'test_fs_stress.c',
     'test_full_disk.c',
     'test_lessons.c',
