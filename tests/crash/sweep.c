@@ -210,26 +210,29 @@ static gboolean outlive_fault(Run *run, GError **error)
            resume(run, error);
 }
 
+static gboolean is_struck(const Run *run)
+{
+    return run->fault_call && !run->fault_lifted && !is_harmless(&run->fault);
+}
+
 static gboolean step_with_fault(Run *run, GError **error)
 {
     sim_disk_observe(run->program->disk, strike_here, run);
     g_autoptr(GError) cause = NULL;
-    gboolean succeeded = workload_step(run->workload, &cause);
-    if (cause && run->sweep->verbose)
-        g_print("    failed: %s\n", cause->message);
-
-    if (run->fault_call && !run->fault_lifted && !is_harmless(&run->fault)) {
-        if (succeeded)
-            return !has_failed_a_sync(run) || outlive_fault(run, error);
-        if (names_the_fault(run, cause) || error_is(cause, ECANCELED) || is_full_disk(run, cause))
+    if (!workload_step(run->workload, &cause) && is_full_disk(run, cause)) {
+        program_give_up(run->program);
+        if (is_struck(run))
             return outlive_fault(run, error);
+        g_clear_error(&cause);
+        resume(run, &cause);
     }
-    if (succeeded)
-        return TRUE;
-    if (!is_full_disk(run, cause))
-        return fail_with(error, cause);
-    program_give_up(run->program);
-    return resume(run, error);
+    if (!cause)
+        return !is_struck(run) || !has_failed_a_sync(run) || outlive_fault(run, error);
+    if (run->sweep->verbose)
+        g_print("    failed: %s\n", cause->message);
+    if (is_struck(run) && (names_the_fault(run, cause) || error_is(cause, ECANCELED)))
+        return outlive_fault(run, error);
+    return fail_with(error, cause);
 }
 
 static gboolean run_with_fault(Run *run, GError **error)
@@ -242,7 +245,7 @@ static gboolean run_with_fault(Run *run, GError **error)
             return FALSE;
         after_fault += run->fault_call != NULL;
     }
-    if (!run->fault_lifted && !is_harmless(&run->fault) && !outlive_fault(run, error))
+    if (is_struck(run) && !outlive_fault(run, error))
         return FALSE;
     return (!run->program->fs || program_sync(run->program, error)) &&
            check_crash(run, SIM_POWER_CUT, error);

@@ -244,7 +244,8 @@ static gboolean step_fsync(Workload *workload, GError **error)
 static gboolean step_close(Workload *workload, GError **error)
 {
     OpenFile *open = choose_open(workload);
-    return !open || program_close(workload->program, open, error);
+    return !open || (program_read(workload->program, open, error) &&
+                     program_close(workload->program, open, error));
 }
 
 /* Steps on names */
