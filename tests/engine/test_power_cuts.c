@@ -1,7 +1,9 @@
 /* Power cuts at moments that the random workloads of tests/crash do not reach. */
+#include "base/checksum.h"
 #include "engine/rig.h"
 #include "fs/fs.h"
 #include "log/layout.h"
+#include "store/salvage.h"
 
 TestSuite(power_cuts, .timeout = 300);
 
@@ -120,17 +122,25 @@ Test(power_cuts, the_root_keeps_its_attributes_through_a_clear)
     MUST(fs_close(fs, &error));
 }
 
+/* Its store is NULL if it refuses to open. */
+static Rig *try_after_cut(const Rig *rig, guint32 seed, GError **refusal)
+{
+    Rig *after = rig_prepare(RIG_TINY, RIG_MANUAL);
+    sim_disk_free(after->disk);
+    after->disk = sim_disk_crash(rig->disk, SIM_POWER_CUT, seed);
+    StoreConfig config = rig_config(after);
+    config.create = FALSE;
+    after->store = store_open(RIG_STORE, &config, refusal);
+    return after;
+}
+
 static void expect_whole_or_refused(void *data, SimCall call, const char *path)
 {
     const Rig *rig = data;
     for (guint32 seed = 0; (call & SIM_CHANGES) && seed < CUTS; seed++) {
-        g_autoptr(Rig) after = rig_prepare(RIG_TINY, RIG_MANUAL);
-        sim_disk_free(after->disk);
-        after->disk = sim_disk_crash(rig->disk, SIM_POWER_CUT, seed);
-        StoreConfig config = rig_config(after);
-        config.create = FALSE;
         g_autoptr(GError) refusal = NULL;
-        after->store = store_open(RIG_STORE, &config, &refusal);
+        g_autoptr(Rig) after = try_after_cut(rig, seed, &refusal);
+        StoreConfig config = rig_config(after);
         if (after->store) {
             rig_expect_filled(after, "key", 60, 100, 'a');
         } else if (!error_is(refusal, ENOENT)) {
@@ -149,4 +159,66 @@ Test(power_cuts, a_store_that_is_half_destroyed_is_refused_and_can_be_destroyed)
     sim_disk_observe(rig->disk, expect_whole_or_refused, rig);
     MUST(store_destroy(RIG_STORE, &config, &error));
     expect_whole_or_refused(rig, SIM_CHANGES, "the end");
+}
+
+#define GARBAGE "no manifest"
+
+static gboolean holds_garbage(SimDisk *disk, const char *path)
+{
+    Env env = sim_disk_env(disk);
+    g_autoptr(DiskFile) file = disk_open(&env.disk, path, DISK_READ, NULL);
+    g_autoptr(GByteArray) bytes = file ? disk_read_all(file, MIB, NULL) : NULL;
+    return bytes && slice_equal(slice_of_array(bytes), slice_of_string(GARBAGE));
+}
+
+static void expect_repaired_or_refused(void *data, SimCall call, const char *path)
+{
+    g_autofree char *kept = g_strdup_printf(RIG_STORE "/" LAYOUT_DAMAGED "/manifest.0.%08x",
+                                            checksum32(slice_of_string(GARBAGE), 0));
+    for (guint32 seed = 0; (call & SIM_CHANGES) && seed < CUTS; seed++) {
+        g_autoptr(Rig) after = try_after_cut(data, seed, NULL);
+        cr_assert(holds_garbage(after->disk, RIG_STORE "/" LAYOUT_MANIFEST_0) ||
+                      holds_garbage(after->disk, kept),
+                  "the damaged manifest is lost before %s %s", sim_call_name(call), path);
+        if (after->store)
+            rig_expect_filled(after, "key", 10, 100, 'a');
+    }
+}
+
+static void ignore_finding(void *data, FindingKind kind, const char *line)
+{
+}
+
+/* As if data/ had just been copied from somewhere: neither its bytes nor its names are synced. */
+Test(power_cuts, a_manifest_made_by_a_repair_lists_only_what_is_durable)
+{
+    g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_MANUAL);
+    rig_fill(rig, "key", 10, 100, 'a');
+    g_autofree char *log =
+        layout_log_path(RIG_STORE, rig_position(rig, "key00000").file, LOG_PART_RECORDS);
+    rig_close(rig);
+    StoreConfig config = rig_config(rig);
+    const Disk *disk = &config.env.disk;
+    g_autoptr(DiskFile) original = disk_open(disk, log, DISK_READ, NULL);
+    g_autoptr(GByteArray) records = disk_read_all(original, MIB, NULL);
+    MUST(disk_remove(disk, log, &error) &&
+         disk_sync_directory(disk, RIG_STORE "/" LAYOUT_DATA, &error));
+    g_autoptr(DiskFile) copy = disk_open(disk, log, DISK_CREATE_NEW, NULL);
+    MUST(disk_write(copy, slice_of_array(records), 0, &error));
+
+    g_autoptr(DiskFile) manifest =
+        disk_open(disk, RIG_STORE "/" LAYOUT_MANIFEST_0, DISK_WRITE, NULL);
+    MUST(disk_truncate(manifest, 0, &error) &&
+         disk_write(manifest, slice_of_string(GARBAGE), 0, &error) && disk_sync(manifest, &error));
+    MUST(disk_remove(disk, RIG_STORE "/" LAYOUT_MANIFEST_1, &error) &&
+         disk_sync_directory(disk, RIG_STORE, &error));
+
+    sim_disk_observe(rig->disk, expect_repaired_or_refused, rig);
+    Findings findings = {.hear = ignore_finding};
+    g_autoptr(StoreCheck) check = NULL;
+    MUST(check = store_check(RIG_STORE, &config, &findings, &error));
+    MUST(rig->store = store_salvage(check, &config, &error));
+    sim_disk_observe(rig->disk, NULL, NULL);
+    g_autoptr(Rig) after = rig_after_crash(rig, SIM_POWER_CUT, 1);
+    rig_expect_filled(after, "key", 10, 100, 'a');
 }
