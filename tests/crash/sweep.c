@@ -259,7 +259,7 @@ gboolean sweep_faults(Sweep *sweep, guint32 seed, GError **error)
         g_rand_set_seed(run.random, seed + turn);
         run.fault = fault;
         run.fault.skip = turn / 2;
-        run.fault.lasting = turn % 2;
+        run.fault.lasting = turn % 2 != 0;
         if (!run_with_fault(&run, error)) {
             g_prefix_error(error, "%s: with \"%s\" %s call %u (%s): ", workload_name(run.workload),
                            fault.code == SIM_SHORT ? "short" : g_strerror(fault.code),

@@ -89,13 +89,13 @@ Test(power_cuts, a_summary_that_recovery_made_anew_stays)
 Test(power_cuts, an_index_that_is_reused_is_whole)
 {
     g_autoptr(Rig) rig = rig_new(RIG_TINY ",index_segments=1", RIG_MANUAL);
-    for (char letter = 'a'; letter <= 'c'; letter++) {
-        rig_fill(rig, "key", 30, 1, letter);
+    for (const char *letter = "abc"; *letter; letter++) {
+        rig_fill(rig, "key", 30, 1, *letter);
         rig_close(rig);
         for (guint32 seed = 0; seed < CUTS; seed++) {
             g_autoptr(Rig) after = rig_after_crash(rig, SIM_POWER_CUT, seed);
             rig_verify(after);
-            rig_expect_filled(after, "key", 30, 1, letter);
+            rig_expect_filled(after, "key", 30, 1, *letter);
         }
         rig_open(rig);
     }

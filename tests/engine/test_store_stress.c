@@ -47,8 +47,8 @@ static void write_pair(Stress *stress, int writer, int number, int round)
 {
     g_autofree char *value = g_strnfill(VALUE_LENGTH, (char)round);
     g_autoptr(Batch) batch = batch_new(COMPRESSION_NONE);
-    for (char twin = 'a'; twin <= 'b'; twin++) {
-        g_autofree char *key = key_of(writer, number, twin);
+    for (const char *twin = "ab"; *twin; twin++) {
+        g_autofree char *key = key_of(writer, number, *twin);
         batch_put(batch, &(Put){.key = slice_of_string(key), .value = slice_of_string(value)});
     }
     MUST(store_apply(stress->rig->store, batch, &error));
@@ -225,8 +225,8 @@ Test(stress, threads_write_while_the_store_is_cleared, .timeout = 600)
 Test(stress, the_threads_sync_and_compact_unasked, .timeout = 120)
 {
     g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_THREADS);
-    for (char letter = 'a'; letter <= 'z'; letter++)
-        rig_fill(rig, "key", 100, 100, letter);
+    for (int letter = 'a'; letter <= 'z'; letter++)
+        rig_fill(rig, "key", 100, 100, (char)letter);
     rig_put(rig, "last", "value");
     for (guint32 survived = 0; survived < 20;) {
         g_autoptr(Rig) after = rig_after_crash(rig, SIM_POWER_CUT, survived);
@@ -262,7 +262,7 @@ Test(stress, threads_that_meet_a_fault_neither_hang_nor_lose_what_was_synced, .t
     static const int codes[] = {EIO, ENOSPC, EMFILE};
     for (guint32 seed = 0; seed < rig_scaled(90); seed++) {
         g_autoptr(Rig) rig = rig_new(RIG_TINY ",cache_size=0", RIG_THREADS);
-        SimFault fault = {codes[seed % G_N_ELEMENTS(codes)], .lasting = seed % 2};
+        SimFault fault = {codes[seed % G_N_ELEMENTS(codes)], .lasting = seed % 2 != 0};
         fault.skip = fault.code == EMFILE ? seed / 3 : seed * 3;
         sim_disk_set_fault(rig->disk, fault);
         Stress stress = {rig, .rounds = ROUNDS};

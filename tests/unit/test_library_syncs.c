@@ -6,12 +6,14 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "scratch_directory.h"
+
 static atomic_uint syncs;
 
-int fdatasync(int descriptor)
+int fdatasync(int fildes)
 {
     syncs++;
-    return (int)syscall(SYS_fdatasync, descriptor);
+    return (int)syscall(SYS_fdatasync, fildes);
 }
 
 #define ASSERT_SYNCS(call)                                                                         \
@@ -30,23 +32,23 @@ static sifs_store *open_and_write(const char *path, const char *options)
     return store;
 }
 
-static void close_and_destroy(sifs_store *store, const char *path)
+static void close_and_remove(sifs_store *store, char *path)
 {
     cr_assert_eq(sifs_close(store, NULL), 0);
-    cr_assert_eq(sifs_destroy(path, NULL, NULL), 0);
+    scratch_directory_free(path);
 }
 
 Test(library_syncs, sifs_sync_covers_the_writes_before_it)
 {
-    g_autofree char *path = g_dir_make_tmp("sifs-test-XXXXXX", NULL);
+    char *path = scratch_directory_new();
     sifs_store *store = open_and_write(path, NULL);
     ASSERT_SYNCS(sifs_put(store, "key", "1", 1, 0, NULL) || sifs_sync(store, NULL));
-    close_and_destroy(store, path);
+    close_and_remove(store, path);
 }
 
 Test(library_syncs, sync_writes_covers_each_change)
 {
-    g_autofree char *path = g_dir_make_tmp("sifs-test-XXXXXX", NULL);
+    char *path = scratch_directory_new();
     sifs_store *store = open_and_write(path, "sync_writes");
     ASSERT_SYNCS(sifs_put(store, "key", "1", 1, 0, NULL));
     ASSERT_SYNCS(sifs_set_ttl(store, "key", 3600000, NULL));
@@ -54,5 +56,5 @@ Test(library_syncs, sync_writes_covers_each_change)
     sifs_writer *writer;
     cr_assert_eq(sifs_writer_open(store, "key", 0, &writer, NULL), 0);
     ASSERT_SYNCS(sifs_writer_commit(writer, NULL));
-    close_and_destroy(store, path);
+    close_and_remove(store, path);
 }
