@@ -287,6 +287,14 @@ class Mounted(EitherWay, CommandTest):
         self.shell("mkdir d; echo 3 > d/f", cwd=self.target)
         self.assertEqual(self.value(self.store, "d/f"), b"3\n")
 
+    def test_a_command_waits_until_the_kernel_has_heard_of_every_change(self):
+        names = [str(number) for number in range(harness.scaled(5000))]
+        for name in names:
+            os.mknod(self.target / name)
+            os.stat(self.target / name)
+        self.sifs("rm", self.target, *names)
+        self.assertEqual([name for name in reversed(names) if (self.target / name).exists()], [])
+
     def test_get_sees_what_is_still_being_written(self):
         with open(self.target / "a", "wb", buffering=0) as file:
             file.write(b"so far")
