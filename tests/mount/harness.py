@@ -193,6 +193,7 @@ class Mount:
 
     def unmount_and_check(self) -> None:
         self.unmount()
+        self.test.sifs("check", self.store)
 
     def remount(self, *options: str) -> None:
         self.unmount()
