@@ -5,7 +5,10 @@
 
 #define MAGIC "SIFS"
 
-enum { TAG_LENGTH = 4, CHECKED_LENGTH = FILE_HEADER_LENGTH - 4 };
+enum {
+    TAG_LENGTH = 4,
+    CHECKED_LENGTH = FILE_HEADER_LENGTH - 4
+};
 
 void file_header_encode(guint8 to[FILE_HEADER_LENGTH], const char *kind, guint64 id)
 {

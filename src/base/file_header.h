@@ -11,7 +11,10 @@
 
 #include "base/bytes.h"
 
-enum { FORMAT_VERSION = 1, FILE_HEADER_LENGTH = 24 };
+enum {
+    FORMAT_VERSION = 1,
+    FILE_HEADER_LENGTH = 24
+};
 
 void file_header_encode(guint8 to[FILE_HEADER_LENGTH], const char *kind, guint64 id);
 

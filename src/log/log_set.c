@@ -318,7 +318,8 @@ gssize log_set_read(LogSet *set, LogPosition position, void *to, gsize length, g
     gint64 started_us = g_get_monotonic_time();
     gssize count = disk_read_some(opened->descriptor, to, length, position.offset, error);
     if (!set->env->manual)
-        read_around_note(&set->read_around, opened->descriptor, position, g_get_monotonic_time() - started_us);
+        read_around_note(&set->read_around, opened->descriptor, position,
+                         g_get_monotonic_time() - started_us);
     /* It may have entered the cache just after log_set_retire looked there. */
     if (opened->file->retired)
         soft_cache_remove(set->open_files, position.file);

@@ -282,8 +282,8 @@ gboolean log_recover(const Disk *disk, const char *store_path, gboolean read_onl
     g_autoptr(LogWriter) writer = open_writer(disk, store_path, &synced, DISK_CREATE, error);
     if (!writer ||
         (has_holes && !log_reader_scan(reader, summarize, writer->builder, &scan, error)) ||
-        !rewrite_tail(reader, writer, file->length, error) ||
-        !log_writer_seal(writer, error) || (!has_summary && !sync_names(disk, store_path, error)))
+        !rewrite_tail(reader, writer, file->length, error) || !log_writer_seal(writer, error) ||
+        (!has_summary && !sync_names(disk, store_path, error)))
         return FALSE;
     *file = writer->file;
     return TRUE;

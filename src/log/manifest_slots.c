@@ -1,4 +1,5 @@
-/* The two copies of the manifest. One is only overwritten while the other is durable (invariant I2). */
+/* The two copies of the manifest. One is only overwritten while the other is durable (invariant
+ * I2). */
 #include "base/checksum.h"
 #include "base/error.h"
 #include "log/layout.h"

@@ -15,7 +15,8 @@ void read_around_note(ReadAround *around, DiskFile *file, LogPosition position, 
         return;
     guint32 region = position.offset / REGION_BYTES;
     guint64 owner = ((guint64)position.file << 16 | region) << COUNT_BITS;
-    _Atomic guint64 *slot = &around->slots[((guint64)position.file * FILE_STRIDE + region) % READ_AROUND_SLOTS];
+    _Atomic guint64 *slot =
+        &around->slots[((guint64)position.file * FILE_STRIDE + region) % READ_AROUND_SLOTS];
 
     /* A count that another thread overwrites only delays a fetch. */
     guint64 seen = *slot;
