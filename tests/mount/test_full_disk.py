@@ -122,7 +122,7 @@ class MaxSize(Scenarios, harness.MountTest):
         self.assertLessEqual(harness.disk_bytes(mount.store), SIZE * 1.02)
 
     def test_a_store_full_of_tiny_files_can_be_emptied(self):
-        mount = self.mount("max_size=2M")
+        mount = self.mount("max_size=1M")
         files = self.fill(mount, "tiny", sizes=[1])
         mount.crash()
         for name in files:
