@@ -53,6 +53,11 @@ static gboolean check_mount_point(const DaemonConfig *config, GError **error)
                    : fail_errno(error, errno, "cannot use the mount point %s", point);
     if (!S_ISDIR(status.st_mode))
         return fail(error, ENOTDIR, "the mount point %s is not a directory", point);
+    if (path_is_store(point) && path_is_store(config->store_path))
+        return fail(error, EINVAL,
+                    "the mount point %s holds a store of its own, as after a put or import while "
+                    "it was not mounted; move that store away, or mount elsewhere",
+                    point);
     if (path_is_store(point))
         return fail(error, EINVAL, "%s is a store, not a mount point; the order is STORE DIR",
                     point);

@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "archive/journal.h"
 #include "archive/transfer.h"
 #include "cli/console.h"
 #include "cli/paths.h"
@@ -180,6 +181,18 @@ static gboolean check_outside(const Call *call, GError **error)
     return TRUE;
 }
 
+/* Typing export for backup must not cost every generation. */
+static gboolean check_not_backup(const char *name, GError **error)
+{
+    Env env = env_default();
+    g_autoptr(GError) cause = NULL;
+    g_autoptr(Journal) archive = journal_open(&env.disk, name, JOURNAL_READ, &cause);
+    if (archive ? journal_count(archive) == 0 : !error_is(cause, ERROR_TOO_NEW))
+        return TRUE;
+    return fail(error, EEXIST,
+                "%s is a backup archive; add to it with sifs backup, or choose another name", name);
+}
+
 static gboolean run_export(const Call *call, GError **error)
 {
     const char *name = call_operand(call, 1);
@@ -187,8 +200,11 @@ static gboolean run_export(const Call *call, GError **error)
         return export_to(call, STDOUT_FILENO, error);
     struct stat earlier;
     gboolean exists = stat(name, &earlier) == 0;
-    if (!exists || S_ISREG(earlier.st_mode))
-        return check_outside(call, error) && export_to_file(call, exists ? &earlier : NULL, error);
+    if (!exists)
+        return check_outside(call, error) && export_to_file(call, NULL, error);
+    if (S_ISREG(earlier.st_mode))
+        return check_outside(call, error) && check_not_backup(name, error) &&
+               export_to_file(call, &earlier, error);
 
     int fd = open(name, O_WRONLY | O_CLOEXEC | O_NOCTTY);
     if (fd < 0)

@@ -28,6 +28,25 @@ const Command *const commands[] = {
 };
 /* clang-format on */
 
+/* Spelling alone would mislead for these: "umount" is as near to "mount", its opposite. */
+static const struct {
+    const char *typed;
+    const char *meant;
+} synonyms[] = {
+    {"umount", "unmount"}, {"list", "ls"},    {"cat", "get"},    {"set", "put"},
+    {"delete", "rm"},      {"remove", "rm"},  {"fsck", "check"}, {"init", "mount"},
+    {"create", "mount"},   {"mkfs", "mount"},
+};
+
+static const char *suggest_command(const char *name, const char *const *names)
+{
+    for (gsize i = 0; i < G_N_ELEMENTS(synonyms); i++) {
+        if (g_str_equal(name, synonyms[i].typed))
+            return synonyms[i].meant;
+    }
+    return text_suggest(name, names);
+}
+
 const Command *command_find(const char *name, GError **error)
 {
     const char *names[G_N_ELEMENTS(commands)] = {NULL};
@@ -36,8 +55,7 @@ const Command *command_find(const char *name, GError **error)
             return commands[i];
         names[i] = commands[i]->name;
     }
-    /* It is as near to "mount", which would be the opposite of what was meant. */
-    const char *meant = g_str_equal(name, "umount") ? "unmount" : text_suggest(name, names);
+    const char *meant = suggest_command(name, names);
     if (meant)
         fail(error, ERROR_USAGE, "unknown command '%s'; did you mean '%s'?", name, meant);
     else

@@ -43,6 +43,10 @@ static char *find_store(const char *path, GError **error)
              path, entry->mount_point, entry->store_path);
         return NULL;
     }
+    if (g_file_test(resolved, G_FILE_TEST_IS_REGULAR)) {
+        fail(error, ENOTDIR, "%s is a file; the store or its mount point comes first", path);
+        return NULL;
+    }
     return g_steal_pointer(&resolved);
 }
 
@@ -135,6 +139,7 @@ gboolean target_run(const Call *call, const Target *target, GError **error)
     if (!store)
         return FALSE;
 
+    gboolean creates = config.create && !path_is_store(store);
     g_auto(Client) client = {0};
     Fs *fs = NULL;
     if (target->access == TARGET_MOUNTED ? !client_connect(&client, store, error)
@@ -142,6 +147,9 @@ gboolean target_run(const Call *call, const Target *target, GError **error)
         return FALSE;
     if (!client.channel && !fs)
         return fail(error, ENOTCONN, "%s is not mounted", target->path);
+    /* The path may be mistyped, or a mount point that is no longer mounted. */
+    if (fs && creates)
+        console_complain("made a new store at %s", store);
     g_autoptr(ProgressBar) bar = progress_bar_new(call->command->name, target->progress_unit);
     Console console = {target->input_fd, target->output_fd, bar};
     return fs ? run_here(call, fs, writes, &console, error)

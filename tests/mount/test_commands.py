@@ -226,6 +226,34 @@ class Unmounted(EitherWay, CommandTest):
         self.refused("put", absent, "..", saying="..", status=2)
         self.assertEqual(fingerprint(self.scratch), before)
 
+    def test_a_command_that_makes_a_store_says_so(self):
+        source = self.directory("source")
+        for command, operand in (("put", "a"), ("import", source)):
+            for place in (self.scratch / f"absent-{command}", self.directory(f"empty-{command}")):
+                said = [self.sifs(command, place, operand).stderr for _ in range(2)]
+                self.assertEqual(said, [f"sifs: made a new store at {place}\n", ""])
+
+    def test_a_file_in_the_targets_place_is_told_the_order(self):
+        file = self.scratch / "file"
+        file.write_text("mine")
+        self.refused("backup", file, self.scratch / "archive", saying="comes first")
+        self.refused("import", file, self.directory("source"), saying="comes first")
+        self.assertEqual(file.read_text(), "mine")
+
+    def test_mount_names_a_store_that_was_made_in_its_mount_point(self):
+        point = self.directory("point")
+        self.sifs("put", point, "a")
+        self.refused("mount", self.store, point, saying="holds a store of its own")
+
+    def test_export_does_not_replace_a_backup(self):
+        archive = self.scratch / "archive"
+        self.sifs("backup", self.store, archive)
+        before = fingerprint(self.scratch)
+        self.refused("export", self.store, archive, saying="is a backup archive")
+        self.assertEqual(fingerprint(self.scratch), before)
+        archive.write_bytes(b"")
+        self.sifs("export", self.store, archive)
+
     def test_destroy_removes_only_the_stores_own_files(self):
         self.refused("destroy", self.store, saying="--yes", status=2)
         for path in (self.store / "notes", self.store / "data" / "notes"):

@@ -72,6 +72,8 @@ class CommandLine(harness.Test):
             ("", "missing COMMAND"),
             ("muont a b", "did you mean 'mount'?"),
             ("umount a", "did you mean 'unmount'?"),
+            ("list a", "did you mean 'ls'?"),
+            ("set a b", "did you mean 'put'?"),
             ("frobnicate", "'sifs --help' lists"),
             ("stats a --jsno", "did you mean '--json'?"),
             ("stats a -json", "did you mean '--json'?"),

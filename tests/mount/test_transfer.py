@@ -143,7 +143,8 @@ class Transfer(harness.MountTest):
 
     def test_a_directory_goes_in_and_gnu_tar_gets_it_out(self):
         tree = self.make_tree()
-        self.assertEqual(self.sifs("import", self.store, tree).stderr, "")
+        said = self.sifs("import", self.store, tree).stderr
+        self.assertEqual(said, f"sifs: made a new store at {self.store}\n")
         self.assertEqual(self.sifs("export", self.store, self.scratch / "out.tar").stderr, "")
         self.assertLess(harness.disk_bytes(self.store / "data"), 8 * MIB)
         self.assertLess((self.scratch / "out.tar").stat().st_size, 8 * MIB)
