@@ -3,6 +3,7 @@
 
 #include "base/error.h"
 #include "fs/cleanup.h"
+#include "fs/content.h"
 #include "fs/txn.h"
 
 /* A command that only opens the store to purge it gets there first, and so sees every path. */
@@ -57,12 +58,13 @@ gboolean fs_check_room(Fs *fs, gsize bytes, GError **error)
 }
 
 /* Until it is logged, it stays deferred, which keeps it in memory. */
-static gboolean make_root(Fs *fs, const Attributes *attributes, GError **error)
+static gboolean make_root(Fs *fs, GError **error)
 {
-    g_autoptr(Inode) root = inode_new(fs, FS_ROOT, attributes);
+    Attributes attributes = {
+        .mode = S_IFDIR | 0755, .uid = geteuid(), .gid = getegid(), .links = 1};
+    attributes.atime = attributes.mtime = attributes.ctime = fs_now(fs);
+    g_autoptr(Inode) root = inode_new(fs, FS_ROOT, &attributes);
     root->now.place = (Place){.parent = FS_ROOT, .linked = TRUE};
-    root->now.attributes.subdirectories = 0;
-    root->now.attributes.mtime = root->now.attributes.ctime = fs_now(fs);
     inode_defer(root);
     g_auto(Txn) txn = txn_begin(fs);
     txn.frees_space = TRUE;
@@ -76,13 +78,8 @@ static gboolean start(Fs *fs, GError **error)
     Key key;
     key_of_inode(&key, FS_ROOT);
     gboolean has_root;
-    Attributes root = {.mode = S_IFDIR | 0755,
-                       .uid = geteuid(),
-                       .gid = getegid(),
-                       .links = 1,
-                       .atime = fs_now(fs)};
     return store_contains(fs->store, key_slice(&key), &has_root, error) &&
-           cleanups_load(fs, error) && (has_root || make_root(fs, &root, error));
+           cleanups_load(fs, error) && (has_root || make_root(fs, error));
 }
 
 static int compare_keys(const void *left, const void *right)
@@ -190,17 +187,23 @@ gboolean fs_clear(Fs *fs, GError **error)
 {
     g_autoptr(GatePass) pass = gate_enter_alone(&fs->gate);
     g_autoptr(Inode) root = inode_get(fs, FS_ROOT, error);
-    if (!root || !store_clear(fs->store, error))
+    if (!root)
         return FALSE;
-    /* It shares the old root's extended attributes, which the pin keeps. */
-    Attributes kept = root->now.attributes;
+    InodeState emptied = root->now;
+    emptied.attributes.subdirectories = 0;
+    emptied.attributes.mtime = emptied.attributes.ctime = fs_now(fs);
+    g_autoptr(Batch) batch = batch_new(COMPRESSION_NONE);
+    if ((!root->damaged && !content_stage_unchanged(root, &emptied, batch, error)) ||
+        !store_clear_and_apply(fs->store, batch, error))
+        return FALSE;
+
     if (fs->observer)
         nodes_announce_children(fs->nodes, FS_ROOT, fs->observer, fs->observer_data);
     fs_announce(fs, FS_ROOT, NULL);
     fs_cut_off_handles(fs);
     bury_all(fs);
     g_tree_remove_all(fs->cleanups);
-    return make_root(fs, &kept, error) && store_sync(fs->store, error);
+    return !root->damaged || make_root(fs, error);
 }
 
 gboolean fs_stats(Fs *fs, FsStats *stats, GError **error)

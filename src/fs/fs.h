@@ -202,7 +202,7 @@ guint64 fs_parent_of(Fs *fs, guint64 directory);
 typedef void (*FsPurgeListener)(void *data, const char *path);
 gboolean fs_purge(Fs *fs, FsPurgeListener listener, void *data, GError **error);
 
-/* Removes everything, as one durable step. Files that are open give ESTALE. Announced. */
+/* Removes all but the root, as one durable step. Files that are open give ESTALE. Announced. */
 gboolean fs_clear(Fs *fs, GError **error);
 
 /* Logs the writes that are waiting, but for files being replaced, and deletes abandoned content.

@@ -239,6 +239,17 @@ LogWriter *log_set_begin_file(LogSet *set, GError **error)
     return NULL;
 }
 
+gboolean log_set_seal_file(LogSet *set, LogWriter *writer, GError **error)
+{
+    if (!log_set_check_writable(set, error) || !log_writer_flush(writer, TRUE, NULL, NULL, error))
+        return FALSE;
+    g_autoptr(GError) failure = NULL;
+    if (log_writer_seal(writer, &failure))
+        return TRUE;
+    log_set_fail(set, failure);
+    return fail_with(error, failure);
+}
+
 gboolean log_set_commit(LogSet *set, const LogChange *change, GError **error)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&set->manifest_lock);

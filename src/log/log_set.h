@@ -34,6 +34,10 @@ LogWriter *log_set_begin_file(LogSet *set, GError **error);
 /* Tells the lengths that a file has by now. */
 void log_set_note_file(LogSet *set, const ManifestFile *listed);
 
+/* Flushes and seals the file of `writer`. A failed sync fails the set, whichever file it was for:
+ * it says that the disk is losing writes. */
+gboolean log_set_seal_file(LogSet *set, LogWriter *writer, GError **error);
+
 typedef struct {
     ManifestFile listed[2]; /* new or changed entries; a number of 0 is none */
     const guint32 *dropped;

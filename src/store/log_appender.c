@@ -137,11 +137,8 @@ static gboolean seal_and_commit(LogAppender *appender, LogWriter *next, GError *
         change.listed[0] = (ManifestFile){.number = begun.number, .salt = begun.salt};
     }
     if (appender->writer) {
-        g_autoptr(GError) failure = NULL;
-        if (!log_writer_seal(appender->writer, &failure)) {
-            log_set_fail(appender->config.log, failure);
-            return fail_with(error, failure);
-        }
+        if (!log_set_seal_file(appender->config.log, appender->writer, error))
+            return FALSE;
         change.listed[1] = log_writer_file(appender->writer);
     }
     return log_set_commit(appender->config.log, &change, error);

@@ -107,18 +107,6 @@ static gboolean copy_file(Round *round, const ManifestFile *source, GError **err
            directory_keep_original(&store->log_env.disk, store->path, source->number, error);
 }
 
-/* A failed sync says that the disk is losing writes, whichever file they were for. */
-static gboolean seal_output(Round *round, GError **error)
-{
-    g_autoptr(GError) failure = NULL;
-    if (!flush_output(round, error))
-        return FALSE;
-    if (log_writer_seal(round->output, &failure))
-        return TRUE;
-    log_set_fail(round->store->log, failure);
-    return fail_with(error, failure);
-}
-
 static gboolean copy_and_commit(Round *round, GError **error)
 {
     const Merge *merge = round->merge;
@@ -134,7 +122,7 @@ static gboolean copy_and_commit(Round *round, GError **error)
     }
     LogChange change = {.dropped = numbers, .dropped_count = merge->source_count};
     if (round->output) {
-        if (!seal_output(round, error))
+        if (!log_set_seal_file(round->store->log, round->output, error))
             return FALSE;
         change.listed[0] = log_writer_file(round->output);
     }

@@ -2,6 +2,7 @@ core_sources += files(
   'batch.c',
   'check.c',
   'checkpoint.c',
+  'clear.c',
   'compactor.c',
   'directory.c',
   'expiry.c',

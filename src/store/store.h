@@ -73,6 +73,9 @@ guint64 store_unique_id(Store *store);
 /* Deletes every entry, as one durable step. */
 gboolean store_clear(Store *store, GError **error);
 
+/* The same, but that step also applies `first`. */
+gboolean store_clear_and_apply(Store *store, const Batch *first, GError **error);
+
 /* Reading */
 
 typedef enum {

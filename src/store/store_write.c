@@ -1,4 +1,4 @@
-/* Writing, syncing, clearing and pinning. */
+/* Writing, syncing and pinning. */
 #include "base/error.h"
 #include "store/store_private.h"
 
@@ -138,31 +138,6 @@ gboolean store_seal(Store *store, GError **error)
 {
     g_autoptr(LogPause) pause = log_appender_pause(store->appender);
     return log_appender_seal(pause, error);
-}
-
-gboolean store_clear(Store *store, GError **error)
-{
-    g_autoptr(CompactorTurn) turn = compactor_take_turn(store->compactor);
-    g_autoptr(GatePass) pass = gate_enter_alone(&store->gate);
-    if (!store_check_not_read_only(store, error) || !store_seal(store, error))
-        return FALSE;
-
-    g_autoptr(Manifest) manifest = log_set_manifest(store->log);
-    guint count = manifest->files->len;
-    g_autofree guint32 *numbers = g_new(guint32, count);
-    for (guint i = 0; i < count; i++)
-        numbers[i] = g_array_index(manifest->files, ManifestFile, i).number;
-    if (!log_set_commit(store->log, &(LogChange){.dropped = numbers, .dropped_count = count},
-                        error))
-        return FALSE;
-    for (guint i = 0; i < count; i++)
-        log_set_retire(store->log, numbers[i]);
-
-    /* The store is empty whatever happens now. The next call that needs an index tries again. */
-    store_rebuild_index(store, NULL);
-    SpaceUse use = store_space_use(store);
-    space_refill(store->space, &use);
-    return TRUE;
 }
 
 /* Nothing may be written between the seal and the hold: a compaction could drop from the held files

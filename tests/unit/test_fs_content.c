@@ -204,3 +204,26 @@ Test(fs_content, a_close_tells_of_writes_that_a_failed_truncate_took_along)
     cr_assert(!fs_flush(fs, handle, &written, &error));
     cr_assert(error_is(error, EIO));
 }
+
+static void expect_private_root_after_power_cut(void *data, SimCall call, const char *path)
+{
+    g_autoptr(SimDisk) image = sim_disk_crash(disk, SIM_POWER_CUT, ++*(guint32 *)data);
+    Fs *after = fs_open("/store", &(StoreConfig){sim_disk_env(image), .options = &options}, NULL);
+    FsStat root;
+    cr_assert(after && fs_getattr(after, FS_ROOT, &root, NULL));
+    cr_assert_eq(root.st.st_mode, S_IFDIR | 0700, "before %s", sim_call_name(call));
+    fs_close(after, NULL);
+}
+
+Test(fs_content, the_root_keeps_its_mode_at_every_moment_of_a_clear)
+{
+    put_file('a', 10);
+    cr_assert(fs_setattr(fs, FS_ROOT, FS_SET_MODE, &(struct stat){.st_mode = 0700}, NULL, NULL));
+    cr_assert(store_sync(fs_store(fs), NULL));
+    guint32 crashes = 0;
+    sim_disk_observe(disk, expect_private_root_after_power_cut, &crashes);
+    cr_assert(fs_clear(fs, NULL));
+    sim_disk_observe(disk, NULL, NULL);
+    cr_assert_gt(crashes, 10);
+    cr_assert_null(fs_resolve(fs, "f", NULL));
+}
