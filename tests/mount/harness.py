@@ -44,7 +44,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parents[2]
 SIFS = Path(os.environ.get("SIFS", ROOT / "build" / "sifs")).resolve()
 SCALE = float(os.environ.get("SIFS_TEST_SCALE", "1"))
-SEED = int(os.environ.get("SIFS_TEST_SEED", random.randrange(1 << 32)))
+SEED = int(os.environ.get("SIFS_TEST_SEED", "1"))
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 

@@ -68,8 +68,9 @@ class Side:
         return os.pread(self.descriptor(slot), length, offset)
 
     def write_mapped(self, slot, data, offset):
-        size = os.fstat(self.descriptor(slot)).st_size
-        if offset < size:
+        status = os.fstat(self.descriptor(slot))
+        size = status.st_size
+        if offset < size and stat.S_ISREG(status.st_mode):
             with mmap.mmap(self.descriptor(slot), size) as mapped:
                 mapped[offset : offset + len(data)] = data[: size - offset]
 

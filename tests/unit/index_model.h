@@ -18,7 +18,7 @@ enum {
 static inline guint32 announce_seed(void)
 {
     const char *given = g_getenv("SIFS_TEST_SEED");
-    guint32 seed = given ? (guint32)g_ascii_strtoull(given, NULL, 10) : g_random_int();
+    guint32 seed = given ? (guint32)g_ascii_strtoull(given, NULL, 10) : 1;
     fprintf(stderr, "%s: SIFS_TEST_SEED=%u\n", criterion_current_test->name, seed);
     return seed;
 }

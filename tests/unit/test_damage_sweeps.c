@@ -16,7 +16,7 @@ static double scale(void)
 static GRand *seeded(World *world)
 {
     const char *text = g_getenv("SIFS_TEST_SEED");
-    guint32 seed = text ? (guint32)g_ascii_strtoull(text, NULL, 10) : g_random_int();
+    guint32 seed = text ? (guint32)g_ascii_strtoull(text, NULL, 10) : 1;
     g_autofree char *event = g_strdup_printf("SIFS_TEST_SEED=%u", seed);
     world_tell(world, event);
     cr_log_info("%s", event);

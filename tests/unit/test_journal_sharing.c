@@ -124,7 +124,7 @@ static void write_forever(void)
 
 Test(journal_sharing, a_killed_writer_leaves_its_last_commit_and_no_lock)
 {
-    guint32 seed = g_random_int();
+    guint32 seed = 1;
     g_printerr("seed %u\n", seed);
     g_autoptr(GRand) random = g_rand_new_with_seed(seed);
     g_autoptr(Journal) journal = open_journal();

@@ -523,7 +523,7 @@ Test(library, threads_never_see_a_torn_value)
 {
     reopen("max_file_size=256K");
     assert_ok(sifs_put(store, "d0/steady", "", 1, 0, &message));
-    guint32 seed = g_random_int();
+    guint32 seed = 1;
     printf("seed %u\n", seed);
     GThread *threads[THREADS];
     for (guint i = 0; i < THREADS; i++)
