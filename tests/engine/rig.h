@@ -7,6 +7,12 @@
 #include "store/store.h"
 #include "support/sim_disk.h"
 
+/* The same for every test: Criterion 2.4 leaks, and forgets a limit, when one ends before another.
+ */
+enum {
+    RIG_TIME_LIMIT_S = 600
+};
+
 #define RIG_STORE "/store"
 
 /* So that a few records cause splits, merges, evictions, full queues and rollovers. */

@@ -206,7 +206,7 @@ static void judge_and_remove(Fs *fs, const char *path)
     MUST(fs_apply(fs, &(FsStep){FS_STEP_REMOVE, .path = path}, 1, &error));
 }
 
-Test(stress, threads_fight_over_the_same_names, .timeout = 600)
+Test(stress, threads_fight_over_the_same_names, .timeout = RIG_TIME_LIMIT_S)
 {
     g_autoptr(Rig) rig = rig_prepare(RIG_TINY ",max_file_size=128K", RIG_THREADS);
     StoreConfig config = rig_config(rig);

@@ -4,7 +4,7 @@
 #include "engine/rig.h"
 #include "fs/path.h"
 
-TestSuite(full_disk, .timeout = 300);
+TestSuite(full_disk, .timeout = RIG_TIME_LIMIT_S);
 
 #define ROOM (4 * MIB)
 

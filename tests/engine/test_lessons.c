@@ -2,7 +2,7 @@
 #include "engine/rig.h"
 #include "log/layout.h"
 
-TestSuite(lessons, .timeout = 120);
+TestSuite(lessons, .timeout = RIG_TIME_LIMIT_S);
 
 enum {
     CUTS = 8

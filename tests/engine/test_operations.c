@@ -2,7 +2,7 @@
 #include "engine/rig.h"
 #include "log/layout.h"
 
-TestSuite(operations, .timeout = 120);
+TestSuite(operations, .timeout = RIG_TIME_LIMIT_S);
 
 static Slice text(const char *string)
 {

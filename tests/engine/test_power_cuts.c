@@ -5,7 +5,7 @@
 #include "log/layout.h"
 #include "store/salvage.h"
 
-TestSuite(power_cuts, .timeout = 300);
+TestSuite(power_cuts, .timeout = RIG_TIME_LIMIT_S);
 
 enum {
     CUTS = 40,

@@ -240,7 +240,7 @@ static void run_seeds(guint count, RigMode mode)
         run_seed(seed, mode);
 }
 
-TestSuite(random, .timeout = 600);
+TestSuite(random, .timeout = RIG_TIME_LIMIT_S);
 
 Test(random, operations_agree_with_a_map)
 {

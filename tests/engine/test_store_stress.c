@@ -166,7 +166,8 @@ static void check_power_cut(Stress *stress, guint32 seed)
     }
 }
 
-Test(stress, threads_write_read_scan_and_compact_while_the_power_is_cut, .timeout = 600)
+Test(stress, threads_write_read_scan_and_compact_while_the_power_is_cut,
+     .timeout = RIG_TIME_LIMIT_S)
 {
     g_autoptr(Rig) rig =
         rig_new(RIG_TINY ",max_file_size=16K,index_segments=3,index_queue_length=32", RIG_THREADS);
@@ -199,7 +200,7 @@ static void *write_until_stopped(void *data)
     return NULL;
 }
 
-Test(stress, threads_write_while_the_store_is_cleared, .timeout = 600)
+Test(stress, threads_write_while_the_store_is_cleared, .timeout = RIG_TIME_LIMIT_S)
 {
     g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_THREADS);
     Stress stress = {rig, .writing = TRUE};
@@ -222,7 +223,7 @@ Test(stress, threads_write_while_the_store_is_cleared, .timeout = 600)
     cr_assert_eq(rig_stats(rig).entries_by_kind[0], entries);
 }
 
-Test(stress, the_threads_sync_and_compact_unasked, .timeout = 120)
+Test(stress, the_threads_sync_and_compact_unasked, .timeout = RIG_TIME_LIMIT_S)
 {
     g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_THREADS);
     for (int letter = 'a'; letter <= 'z'; letter++)
@@ -257,7 +258,8 @@ static void *write_through_faults(void *data)
     return NULL;
 }
 
-Test(stress, threads_that_meet_a_fault_neither_hang_nor_lose_what_was_synced, .timeout = 600)
+Test(stress, threads_that_meet_a_fault_neither_hang_nor_lose_what_was_synced,
+     .timeout = RIG_TIME_LIMIT_S)
 {
     static const int codes[] = {EIO, ENOSPC, EMFILE};
     for (guint32 seed = 0; seed < rig_scaled(90); seed++) {

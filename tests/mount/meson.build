@@ -4,14 +4,18 @@ mount_tests = run_command(
   check: true,
 ).stdout().split()
 
+# These start many processes or fill disks, which takes long under a sanitizer.
+slow_tests = ['backup', 'commands', 'full_disk', 'manual', 'transfer']
+
 foreach name : mount_tests
+  suites = ['mount'] + (name in ['install', 'stress'] ? [name] : [])
   test(
     name,
     python,
     args: files('test_' + name + '.py'),
     env: {'SIFS': meson.project_build_root() / 'sifs', 'PYTHONDONTWRITEBYTECODE': '1'},
     depends: program,
-    suite: name in ['install', 'stress'] ? ['mount', name] : 'mount',
+    suite: suites + (name in slow_tests ? ['slow'] : []),
     timeout: 900,
   )
 endforeach

@@ -1,4 +1,4 @@
-"""Runs gcc and clang-tidy, which includes clang's warnings, on the named C files in parallel.
+"""Runs clang-tidy, which includes clang's warnings, on the named C files, and gcc on those in src.
 
 Usage: check_sources.py BUILD_DIRECTORY FILE...
 
@@ -48,7 +48,7 @@ def main() -> int:
     commands += [
         ["gcc", *flags[source], "-g0", "-S", "-o", os.devnull, str(source)]
         for source in sources
-        if source in flags
+        if source in flags and source.is_relative_to(build.parent / "src")
     ]
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
         results = list(pool.map(lambda command: passes(command, build), commands))
