@@ -10,6 +10,7 @@
 enum {
     KERNEL_TIMER_SLACK_MS = 20, /* it rounds a timeout up to its next tick */
     CROWDED_FOR_MS = 100,
+    GATHER_MS = 1,
 };
 
 static gint64 monotonic_ns(void)
@@ -107,17 +108,34 @@ void call_reply(Call *call, ReplyKind kind)
 
 static void reply_after_sync(void *data, const GError *failure)
 {
-    g_autofree Call *call = data;
-    g_autofree char *name = (char *)call->event.name;
-    g_autofree char *new_name = (char *)call->event.new_name;
-    Mount *mount = call->mount;
-    if (failure)
-        fail_with(&call->failure, failure);
-    call_reply(call, call->kind);
-
+    g_autoptr(GSList) calls = data;
+    Mount *mount = ((Call *)calls->data)->mount;
+    for (const GSList *link = calls; link; link = link->next) {
+        g_autofree Call *call = link->data;
+        g_autofree char *name = (char *)call->event.name;
+        g_autofree char *new_name = (char *)call->event.new_name;
+        if (failure)
+            fail_with(&call->failure, failure);
+        call_reply(call, call->kind);
+    }
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&mount->lock);
-    if (--mount->syncs_running == 0)
+    mount->syncs_running -= g_slist_length(calls);
+    if (mount->syncs_running == 0)
         g_cond_broadcast(&mount->syncs_ended);
+}
+
+void calls_start_syncs(void *data, gboolean idle)
+{
+    Mount *mount = data;
+    gint64 since_ns = mount->gathered_since_ns;
+    if (!since_ns || (!idle && monotonic_ns() - since_ns < GATHER_MS * NS_PER_MS))
+        return;
+    g_mutex_lock(&mount->lock);
+    GSList *calls = g_slist_reverse(g_steal_pointer(&mount->gathered));
+    mount->gathered_since_ns = 0;
+    g_mutex_unlock(&mount->lock);
+    if (calls)
+        store_sync_async(fs_store(mount->fs), reply_after_sync, calls);
 }
 
 static void note_crowd(const Call *call)
@@ -137,16 +155,17 @@ void call_reply_synced(Call *call, ReplyKind kind)
         call_reply(call, kind);
         return;
     }
-    g_mutex_lock(&mount->lock);
-    if (mount->syncs_running++)
-        note_crowd(call);
-    g_mutex_unlock(&mount->lock);
-
     Call *later = g_memdup2(call, sizeof *call);
     later->kind = kind;
     later->event.name = g_strdup(call->event.name);
     later->event.new_name = g_strdup(call->event.new_name);
-    store_sync_async(fs_store(call->fs), reply_after_sync, later);
+
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&mount->lock);
+    if (mount->syncs_running++)
+        note_crowd(call);
+    if (!mount->gathered)
+        mount->gathered_since_ns = call->event.started_ns;
+    mount->gathered = g_slist_prepend(mount->gathered, later);
 }
 
 void call_reply_changed(Call *call, ReplyKind kind)
@@ -156,6 +175,7 @@ void call_reply_changed(Call *call, ReplyKind kind)
 
 void calls_wait_for_syncs(Mount *mount)
 {
+    calls_start_syncs(mount, TRUE);
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&mount->lock);
     while (mount->syncs_running)
         g_cond_wait(&mount->syncs_ended, &mount->lock);

@@ -22,6 +22,8 @@ struct Mount {
     GCond syncs_ended;
     guint syncs_running; /* that will send a reply */
     _Atomic gint64 crowded_until_ns;
+    GSList *gathered;                 /* Calls that wait for a sync which is not asked for yet */
+    _Atomic gint64 gathered_since_ns; /* 0 if there are none */
     GQueue open_directories;
 };
 
@@ -59,6 +61,10 @@ struct fuse_entry_param call_entry(const Call *call, const FsStat *stat);
 
 /* The one who made the request, for a file that it makes. */
 FsNew call_new_file(const Call *call, mode_t mode);
+
+/* A LoopLull. A sync costs as much processor time as several requests, so under load those who need
+ * one are gathered until no request is left to serve, or for a millisecond at most. */
+void calls_start_syncs(void *data, gboolean idle);
 
 void calls_wait_for_syncs(Mount *mount);
 

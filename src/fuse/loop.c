@@ -12,7 +12,10 @@ enum {
     BUFFER_BYTES = LOOP_MAX_WRITE_BYTES + 4096,
     MAX_THREADS = 8,
     SPIN_US = 50,
+    /* A request may be slow only because its thread was preempted, so it takes several. */
     SLOW_REQUEST_US = 100,
+    SLOWNESS_PER_REQUEST = 3,
+    SLOWNESS_FOR_HELP = 12,
     WATCH_INTERVAL_MS = 5,
     WATCHES_BEFORE_SLEEP = 20,
     MAX_FINAL_REQUESTS = 10000,
@@ -24,6 +27,8 @@ struct Loop {
     int watcher_bell; /* eventfds */
     int finish_bell;
     gint64 spin_us;
+    LoopLull lull;
+    void *lull_data;
 
     atomic_bool interrupted;
     atomic_bool finishing;
@@ -39,10 +44,12 @@ struct Loop {
     GPtrArray *threads;
 };
 
-Loop *loop_new(struct fuse_session *session, GError **error)
+Loop *loop_new(struct fuse_session *session, LoopLull lull, void *data, GError **error)
 {
     Loop *loop = g_new0(Loop, 1);
     loop->session = session;
+    loop->lull = lull;
+    loop->lull_data = data;
     loop->device = fuse_session_fd(session);
     loop->spin_us = g_get_num_processors() > 1 ? SPIN_US : 0;
     loop->threads = g_ptr_array_new();
@@ -97,6 +104,7 @@ static gssize await_request(Loop *loop, void *buffer)
         if (length)
             return length;
         if (g_get_monotonic_time() >= spin_until_us) {
+            loop->lull(loop->lull_data, TRUE);
             struct pollfd watched[] = {{loop->device, POLLIN, 0}, {loop->finish_bell, POLLIN, 0}};
             poll(watched, G_N_ELEMENTS(watched), -1);
         }
@@ -138,10 +146,11 @@ static void *run_thread(void *data)
 {
     Loop *loop = data;
     g_autofree void *buffer = g_malloc(BUFFER_BYTES);
-    for (gboolean was_slow = FALSE; !loop->finishing;) {
+    for (guint slowness = 0; !loop->finishing;) {
         if (atomic_exchange(&loop->has_poller, TRUE)) {
+            loop->lull(loop->lull_data, TRUE);
             park(loop);
-            was_slow = FALSE;
+            slowness = 0;
             continue;
         }
         gssize length = await_request(loop, buffer);
@@ -151,12 +160,16 @@ static void *run_thread(void *data)
         loop->has_poller = FALSE;
         if (loop->watcher_sleeps && atomic_exchange(&loop->watcher_sleeps, FALSE))
             eventfd_write(loop->watcher_bell, 1);
-        if (was_slow && loop_has_waiting_request(loop))
+        if (slowness >= SLOWNESS_FOR_HELP && loop_has_waiting_request(loop))
             call_thread(loop);
 
         gint64 started_us = g_get_monotonic_time();
         process(loop, buffer, length);
-        was_slow = g_get_monotonic_time() - started_us > SLOW_REQUEST_US;
+        if (g_get_monotonic_time() - started_us > SLOW_REQUEST_US)
+            slowness = MIN(slowness + SLOWNESS_PER_REQUEST, 2 * SLOWNESS_FOR_HELP);
+        else
+            slowness -= MIN(slowness, 1);
+        loop->lull(loop->lull_data, FALSE);
     }
     return NULL;
 }

@@ -15,8 +15,11 @@ enum {
 
 typedef struct Loop Loop;
 
+/* Called by a thread after each request, and with `idle` before it sleeps. */
+typedef void (*LoopLull)(void *data, gboolean idle);
+
 /* The session must be mounted. */
-Loop *loop_new(struct fuse_session *session, GError **error);
+Loop *loop_new(struct fuse_session *session, LoopLull lull, void *data, GError **error);
 void loop_free(Loop *loop);
 
 /* Serves until the filesystem is unmounted or loop_interrupt is called. Its threads go on serving

@@ -121,7 +121,7 @@ Mount *mount_new(Fs *fs, const char *store_path, const char *mount_point, GError
     g_mutex_init(&mount->lock);
     g_cond_init(&mount->syncs_ended);
     if (!attach(mount, store_path, mount_point, error) ||
-        !(mount->loop = loop_new(mount->session, error))) {
+        !(mount->loop = loop_new(mount->session, calls_start_syncs, mount, error))) {
         mount_free(mount);
         return NULL;
     }

@@ -21,6 +21,9 @@ static void on_getxattr(fuse_req_t request, fuse_ino_t ino, const char *name, si
     Call call = call_begin(request, OPERATION_GETXATTR, ino, NULL);
     g_autoptr(GByteArray) value = g_byte_array_new();
     fs_get_xattr(call.fs, ino, name, value, &call.failure);
+    /* sifs labels nothing. Unless it hears that, `ls -l` asks again for every file. */
+    if (error_is(call.failure, ENODATA) && g_str_equal(name, "security.selinux"))
+        call.failure->code = EOPNOTSUPP;
     reply_bytes(&call, value, size);
 }
 

@@ -8,6 +8,7 @@ enum {
     SYNC_INTERVAL_US = 500 * 1000,
     SMALL_SYNC_BYTES = 64 * 1024,
     SMALL_SYNC_STREAK = 16,
+    EARLY_SYNC_BYTES = 8 * 1024 * 1024,
 };
 
 typedef struct {
@@ -35,6 +36,7 @@ struct LogSyncer {
     gboolean turn_wanted; /* by the appending thread, which goes first */
     GArray *waiters;
     gint64 tick_due_us;
+    gboolean early_sync_wanted;
     gboolean stopping;
 };
 
@@ -87,6 +89,7 @@ static void answer_waiters(LogSyncer *syncer)
 {
     g_autoptr(GArray) waiters = syncer->waiters;
     syncer->waiters = g_array_new(FALSE, FALSE, sizeof(Waiter));
+    syncer->early_sync_wanted = FALSE;
     g_autoptr(GError) failure = NULL;
     sync_locked(syncer, &failure);
     g_mutex_unlock(&syncer->lock);
@@ -127,7 +130,7 @@ static void *run_syncer(void *data)
     while (!syncer->stopping || syncer->waiters->len) {
         if (syncer->timer_running && g_get_monotonic_time() >= syncer->tick_due_us)
             run_tick(syncer, &written_at_last_tick);
-        if (syncer->waiters->len)
+        if (syncer->waiters->len || syncer->early_sync_wanted)
             answer_waiters(syncer);
         else if (syncer->stopping)
             break;
@@ -170,15 +173,18 @@ void log_syncer_free(LogSyncer *syncer)
 
 void log_syncer_note_write(LogSyncer *syncer, gsize bytes)
 {
-    syncer->written_bytes += bytes;
-    if (syncer->timer_running)
+    /* Writers wait for the sync that seals a file, so a fast one is synced as it goes. */
+    guint64 before = atomic_fetch_add(&syncer->written_bytes, bytes);
+    gboolean is_due_early = before % EARLY_SYNC_BYTES + bytes >= EARLY_SYNC_BYTES;
+    if (syncer->timer_running && !is_due_early)
         return;
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&syncer->lock);
+    syncer->early_sync_wanted |= is_due_early && syncer->thread;
     if (!syncer->timer_running) {
         syncer->timer_running = TRUE;
         syncer->tick_due_us = g_get_monotonic_time() + SYNC_INTERVAL_US;
-        g_cond_signal(&syncer->work_arrived);
     }
+    g_cond_signal(&syncer->work_arrived);
 }
 
 gboolean log_syncer_sees_small_syncs(const LogSyncer *syncer)
