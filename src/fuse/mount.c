@@ -1,5 +1,6 @@
 #include "fuse/mount.h"
 
+#include <stdio.h>
 #include <sys/mman.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
@@ -9,6 +10,7 @@
 
 enum {
     MAX_BACKGROUND_REQUESTS = 64,
+    READ_AHEAD_BYTES = 1024 * 1024,
     COMPLAINT_MAX_LENGTH = 512
 };
 
@@ -24,6 +26,20 @@ static void want(struct fuse_conn_info *connection, guint32 feature, gboolean wa
 #endif
 }
 
+/* The kernel's 128 KiB make a long read pay for eight times as many requests. Only root may change
+ * that, and the reply to INIT can only lower it again. */
+static void widen_read_ahead(const Mount *mount, struct fuse_conn_info *connection)
+{
+    g_autofree char *path = g_strdup_printf("/sys/class/bdi/%u:%u/read_ahead_kb",
+                                            major(mount->device), minor(mount->device));
+    int setting = open(path, O_WRONLY | O_CLOEXEC);
+    if (setting < 0)
+        return;
+    if (dprintf(setting, "%d", READ_AHEAD_BYTES / 1024) > 0)
+        connection->max_readahead = READ_AHEAD_BYTES;
+    close(setting);
+}
+
 static void on_init(void *data, struct fuse_conn_info *connection)
 {
     /* Promise 3 needs to see O_TRUNC as part of the open. */
@@ -35,6 +51,7 @@ static void on_init(void *data, struct fuse_conn_info *connection)
     want(connection, FUSE_CAP_HANDLE_KILLPRIV, FALSE);
     connection->max_write = LOOP_MAX_WRITE_BYTES;
     connection->max_background = MAX_BACKGROUND_REQUESTS;
+    widen_read_ahead(data, connection);
 }
 
 static struct fuse_session *new_session(Mount *mount, const char *store_path)
