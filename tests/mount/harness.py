@@ -177,8 +177,9 @@ class Mount:
         if self.daemon.poll() is not None:
             raise AssertionError(f"sifs mount ended with status {self.wait()}:\n{self.log()}")
         with contextlib.suppress(OSError):
-            # The kernel never answers statvfs from its caches, so a dead mount fails it.
-            return is_mounted(self.path) and bool(os.statvfs(self.path))
+            # The kernel never answers statvfs from its caches, so a dead mount fails it. Once it
+            # has passed, the dead mount is cleared, and whatever is mounted is the new one.
+            return bool(os.statvfs(self.path)) and is_mounted(self.path)
         return False
 
     def wait(self) -> int:

@@ -359,6 +359,16 @@ class ExtendedAttributes(Base):
         with self.assertErrno(errno.EOPNOTSUPP):
             os.setxattr("a", "system.posix_acl_access", value)
 
+    def test_a_label_is_unsupported_until_one_is_set(self):
+        Path("a").touch()
+        with self.assertErrno(errno.EOPNOTSUPP):
+            os.getxattr("a", "security.selinux")
+        with self.assertErrno(errno.ENODATA):
+            os.getxattr("a", "security.other")
+        if os.geteuid() == 0:
+            os.setxattr("a", "security.selinux", b"label")
+            self.assertEqual(os.getxattr("a", "security.selinux"), b"label")
+
     def test_noxattr(self):
         path = self.mount("noxattr").path
         with self.assertErrno(errno.EOPNOTSUPP):
