@@ -254,6 +254,9 @@ class Test(unittest.TestCase):
             if point.is_relative_to(self.scratch):
                 detach(point)
         reports = [report.read_text(errors="replace") for report in self._reports.iterdir()]
+        # The leak check says this when its process is killed above, in the middle of exiting.
+        cut_short = re.compile(r"(==\d+==(Unable to get registers from|Could not attach to) .*\n)*")
+        reports = [report for report in reports if not cut_short.fullmatch(report)]
         subprocess.run(["chmod", "-Rf", "u+rwX", self.scratch], check=False)
         subprocess.run(["rm", "-rf", "--one-file-system", self.scratch, self._reports], check=True)
         os.environ.clear()
