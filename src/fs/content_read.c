@@ -15,13 +15,19 @@ static gboolean load_inline(Inode *inode, StoreEntry *entry, GError **error)
                       error);
 }
 
+/* Whether a cleanup, if there is one, is about to delete that chunk. */
+static gboolean is_cut(const Cleanup *owed, guint64 number)
+{
+    return owed && number >= owed->from && number < owed->to;
+}
+
 static gboolean load_stored(Inode *inode, guint64 number, StoreEntry *entry, GError **error)
 {
     guint64 content_id = inode->now.attributes.content_id;
     if (!content_id)
         return number > 0 || load_inline(inode, entry, error);
     const Cleanup *owed = cleanup_find(inode->fs, content_id);
-    if (owed && number >= owed->from && number < owed->to)
+    if (is_cut(owed, number))
         return TRUE;
     if (owed && owed->undo_id) {
         if (!chunk_load(inode->fs, owed->undo_id, number, STORE_VALUE, entry, error))
@@ -78,8 +84,10 @@ static guint64 next_dirty_data(const Inode *inode, guint64 number)
 static gboolean next_stored_data(const Inode *inode, ChunkScan *scan, guint64 number,
                                  GError **error)
 {
+    const Cleanup *owed = cleanup_find(inode->fs, inode->now.attributes.content_id);
     while (scan->number != CHUNK_END &&
-           (scan->number < number || content_find_dirty(inode, scan->number))) {
+           (scan->number < number || content_find_dirty(inode, scan->number) ||
+            is_cut(owed, scan->number))) {
         if (!scan->iterator)
             scan->number = CHUNK_END;
         else if (!chunk_scan_next(scan, error))
@@ -91,8 +99,9 @@ static gboolean next_stored_data(const Inode *inode, ChunkScan *scan, guint64 nu
 gboolean content_seek(Inode *inode, gboolean data, guint64 *number, GError **error)
 {
     const Attributes *attributes = &inode->now.attributes;
-    /* To call a hole data is always allowed. */
-    if (cleanup_find(inode->fs, attributes->content_id)) {
+    /* Chunks that are yet to be put back may lie anywhere, and to call a hole data is allowed. */
+    const Cleanup *owed = cleanup_find(inode->fs, attributes->content_id);
+    if (owed && owed->undo_id) {
         *number = data ? *number : CHUNK_END;
         return TRUE;
     }

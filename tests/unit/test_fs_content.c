@@ -227,3 +227,15 @@ Test(fs_content, the_root_keeps_its_mode_at_every_moment_of_a_clear)
     cr_assert_gt(crashes, 10);
     cr_assert_null(fs_resolve(fs, "f", NULL));
 }
+
+Test(fs_content, a_hole_is_found_before_its_cleanup_has_run)
+{
+    put_file('a', LARGE);
+    FsHandle *handle = open_file(O_RDWR);
+    cr_assert(fs_allocate(fs, handle, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, MIB, MIB, NULL));
+    guint64 offset = 0;
+    cr_assert(fs_seek(fs, handle, SEEK_HOLE, &offset, NULL));
+    cr_assert_eq(offset, MIB);
+    cr_assert(fs_seek(fs, handle, SEEK_DATA, &offset, NULL));
+    cr_assert_eq(offset, 2 * MIB);
+}
