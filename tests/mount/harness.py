@@ -132,11 +132,11 @@ def kill_children() -> None:
         time.sleep(0.01)
 
 
-def disk_bytes(directory: Path) -> int:
-    """The room taken by the files below a directory, which may be changing."""
+def disk_bytes(directory: Path, but: str = "") -> int:
+    """The room taken by the files below a directory, which may be changing, but for one name."""
     total = 0
     for parent, _, names in os.walk(directory):
-        for name in names:
+        for name in set(names) - {but}:
             with contextlib.suppress(FileNotFoundError):
                 total += os.lstat(os.path.join(parent, name)).st_blocks * 512
     return total

@@ -1,5 +1,6 @@
 """Under endless change, reads are right and the store stays small without being asked."""
 
+import collections
 import fcntl
 import os
 import random
@@ -13,22 +14,36 @@ FILES = harness.scaled(2000)
 WRITTEN_BYTES = harness.scaled(600 * MIB)
 LOG_FILE_SIZE = harness.scaled(8 * MIB)
 
+# The reserve starts one step above what it needs, and shrinks only when it is two above.
+RESERVE_STEP = 256 * KIB
+
+Room = collections.namedtuple("Room", ["rest", "reserve"])
+
+
+def room_taken(mount):
+    reserve = (mount.store / "reserve").stat().st_blocks * 512
+    return Room(harness.disk_bytes(mount.store, but="reserve"), reserve)
+
 
 class Churn(harness.MountTest):
     time_limit_s = 600
 
-    def assert_settles_below(self, mount, limit):
-        try:
-            harness.wait_until(lambda: self.used(mount) < limit, "the store to shrink", 60)
-        except AssertionError:
-            self.fail(f"the store takes {self.used(mount)} bytes, over {limit}: {mount.stats()}")
+    def assert_settles(self, mount, at_first, growth, reserve_growth):
+        """The reserve has a limit of its own, or its slack would hide as much garbage."""
+        limits = Room(at_first.rest + growth, at_first.reserve + RESERVE_STEP + reserve_growth)
 
-    def used(self, mount):
-        return harness.disk_bytes(mount.store)
+        def is_within():
+            room = room_taken(mount)
+            return room.rest < limits.rest and room.reserve < limits.reserve
+
+        try:
+            harness.wait_until(is_within, "the store to shrink", 60)
+        except AssertionError:
+            self.fail(f"the store takes {room_taken(mount)}, over {limits}: {mount.stats()}")
 
     def test_overwriting_the_same_files_while_they_are_read(self):
         mount = self.mount(f"max_file_size={LOG_FILE_SIZE}")
-        overhead = self.used(mount) if harness.SCALE < 1 else 0
+        at_first = room_taken(mount)
         names = [f"file{number}" for number in range(FILES)]
         sizes = {name: self.random.randrange(KIB, 80 * KIB) for name in names}
         live = sum(sizes.values())
@@ -69,7 +84,7 @@ class Churn(harness.MountTest):
             done.touch()
             system.join(readers)
 
-        self.assert_settles_below(mount, overhead + 2.5 * live + 2 * LOG_FILE_SIZE)
+        self.assert_settles(mount, at_first, 2.25 * live + LOG_FILE_SIZE, 2 * LOG_FILE_SIZE)
         mount.crash()
         for name in names:
             self.assertEqual(trees.version_of(name, (mount.path / name).read_bytes()), rounds - 1)
@@ -78,7 +93,7 @@ class Churn(harness.MountTest):
         log_file_size = 64 * KIB
         mount = self.mount(f"max_file_size={log_file_size}")
         (mount.path / "kept").write_text("kept")
-        at_first = self.used(mount)
+        at_first = room_taken(mount)
 
         # The names are long, so that their tombstones alone would pass the limit many times.
         for number in range(harness.scaled(10000)):
@@ -86,7 +101,7 @@ class Churn(harness.MountTest):
             path.write_bytes(self.random.randbytes(40 * KIB if number % 100 == 0 else 100))
             path.unlink()
 
-        self.assert_settles_below(mount, at_first + 6 * log_file_size)
+        self.assert_settles(mount, at_first, 4 * log_file_size, 6 * log_file_size)
         mount.crash()
         self.assertEqual(os.listdir(mount.path), ["kept"])
 
