@@ -142,6 +142,12 @@ guint64 fs_handle_ino(const FsHandle *handle);
 gssize fs_read(Fs *fs, FsHandle *handle, void *to, gsize length, guint64 offset, GError **error);
 gboolean fs_write(Fs *fs, FsHandle *handle, Slice bytes, guint64 offset, GError **error);
 
+/* For a cache of content. Shows `take` the whole of a file of one chunk, if `handle` is its only
+ * one, and then not again until it has been opened for writing or has lost its references. While
+ * `take` runs, the file can neither change nor be opened. */
+typedef void (*FsContentTaker)(void *data, Slice content);
+void fs_offer_content(Fs *fs, FsHandle *handle, FsContentTaker take, void *data);
+
 /* As fallocate(2), but that no room is set aside: a log cannot promise any. */
 gboolean fs_allocate(Fs *fs, FsHandle *handle, int mode, guint64 offset, guint64 length,
                      GError **error);

@@ -27,9 +27,13 @@ static FsHandle *handle_new(Inode *inode, gboolean may_write)
     FsHandle *handle = g_new(FsHandle, 1);
     *handle = (FsHandle){.link.data = handle, .inode = inode, .may_write = may_write};
     inode_pin(inode);
+    g_mutex_lock(&inode->open_lock);
     inode->handles++;
+    g_mutex_unlock(&inode->open_lock);
     inode->writers += may_write ? 1 : 0;
     inode_reference(inode, inode->now.place.parent, inode->now.place.name);
+    if (may_write)
+        nodes_swap_offered(fs->nodes, inode->ino, FALSE);
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&fs->handles_lock);
     g_queue_push_tail_link(&fs->handles, &handle->link);
     return handle;
@@ -148,6 +152,19 @@ gssize fs_read(Fs *fs, FsHandle *handle, void *to, gsize length, guint64 offset,
     guint64 size = inode->now.attributes.size;
     length = offset < size ? MIN(length, size - offset) : 0;
     return length == 0 || content_read(inode, to, length, offset, error) ? (gssize)length : -1;
+}
+
+void fs_offer_content(Fs *fs, FsHandle *handle, FsContentTaker take, void *data)
+{
+    g_autoptr(GatePass) pass = gate_enter_shared(&fs->gate);
+    Inode *inode = handle->inode;
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&inode->open_lock);
+    guint64 size = inode->now.attributes.size;
+    guint8 content[FS_CHUNK_SIZE];
+    if (size > 0 && size <= sizeof content && inode->handles == 1 && !inode->is_gone &&
+        !nodes_swap_offered(fs->nodes, inode->ino, TRUE) &&
+        content_read(inode, content, size, 0, NULL))
+        take(data, slice_of(content, size));
 }
 
 gboolean fs_seek(Fs *fs, FsHandle *handle, int whence, guint64 *offset, GError **error)

@@ -41,6 +41,7 @@ static Inode *allocate_inode(Fs *fs, guint64 ino)
     Inode *inode = g_new0(Inode, 1);
     inode->fs = fs;
     inode->ino = ino;
+    g_mutex_init(&inode->open_lock);
     inode->item.cost = sizeof *inode + INODE_OVERHEAD_BYTES;
     return inode;
 }
@@ -57,6 +58,7 @@ static void free_inode(void *owner, CacheItem *item)
     g_assert(!inode->dirty && !inode->created_key);
     inode_state_clear(&inode->now);
     inode_state_clear(&inode->logged);
+    g_mutex_clear(&inode->open_lock);
     g_free(inode);
 }
 

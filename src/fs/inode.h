@@ -48,6 +48,7 @@ struct Inode {
     gint64 logged_ms;
     GSList *replacers;       /* the handles that created or truncated it, newest first */
     gint64 replace_until_ms; /* that of the newest */
+    GMutex open_lock;        /* to add a handle, or to keep others from it */
     atomic_uint handles;
     atomic_uint writers; /* those of the handles that may change it */
 };

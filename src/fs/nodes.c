@@ -1,5 +1,7 @@
 #include "fs/nodes.h"
 
+#include <stdbool.h>
+
 enum {
     MAX_PATH_DEPTH = 4096
 };
@@ -10,7 +12,8 @@ typedef struct Node {
     guint64 references;
     Inode *orphan;
     struct Node *first; /* the name that it had alone, if it was referenced when it got another */
-    guint8 linked;
+    bool linked : 1;
+    bool offered : 1;
     char name[];
 } Node;
 
@@ -23,7 +26,7 @@ static Node *node_new(guint64 ino, guint64 parent, const char *name, gboolean li
 {
     gsize name_size = strlen(name ? name : "") + 1;
     Node *node = g_malloc(MAX(sizeof *node, offsetof(Node, name) + name_size));
-    *node = (Node){.ino = ino, .parent = parent, .linked = linked != FALSE};
+    *node = (Node){.ino = ino, .parent = parent, .linked = linked};
     memcpy(node->name, name ? name : "", name_size);
     return node;
 }
@@ -139,6 +142,15 @@ gboolean nodes_keep_orphan(Nodes *nodes, guint64 ino, Inode *orphan)
     if (node)
         node->orphan = orphan;
     return node != NULL;
+}
+
+gboolean nodes_swap_offered(Nodes *nodes, guint64 ino, gboolean offered)
+{
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&nodes->lock);
+    Node *node = find(nodes, ino);
+    gboolean before = node->offered;
+    node->offered = offered;
+    return before;
 }
 
 GPtrArray *nodes_take_orphans(Nodes *nodes)

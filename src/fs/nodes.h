@@ -36,6 +36,9 @@ gboolean nodes_locate(Nodes *nodes, guint64 ino, Place *place);
 void nodes_move(Nodes *nodes, guint64 ino, const Place *place);
 gboolean nodes_keep_orphan(Nodes *nodes, guint64 ino, Inode *orphan);
 
+/* Notes whether a referenced inode's content has been offered. Returns what was noted before. */
+gboolean nodes_swap_offered(Nodes *nodes, guint64 ino, gboolean offered);
+
 /* Takes all the orphans away from their nodes. */
 GPtrArray *nodes_take_orphans(Nodes *nodes);
 

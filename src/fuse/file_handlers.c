@@ -61,6 +61,18 @@ static void drop_privileges(Call *call, fuse_ino_t ino)
         fuse_lowlevel_notify_inval_inode(call->mount->session, ino, -1, 0);
 }
 
+/* Puts a small file into the page cache as it is opened, which spares the program a READ. That
+ * locks its pages, and a request that held one would be waiting for us. Only an open file has such
+ * requests, which is why no other handle may exist, and why this comes before the reply. */
+static void preload(void *data, Slice content)
+{
+    Call *call = data;
+    struct fuse_bufvec bytes = FUSE_BUFVEC_INIT(content.length);
+    bytes.buf[0].mem = (void *)content.data;
+    if (fuse_lowlevel_notify_store(call->mount->session, call->event.ino, 0, &bytes, 0) == 0)
+        call->event.bytes = content.length;
+}
+
 static void on_open(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     Call call = call_begin(request, OPERATION_OPEN, ino, NULL);
@@ -69,6 +81,8 @@ static void on_open(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *i
         return;
     if (info->flags & O_TRUNC)
         drop_privileges(&call, ino);
+    else if ((info->flags & (O_ACCMODE | O_DIRECT)) == O_RDONLY)
+        fs_offer_content(call.fs, handle, preload, &call);
     describe_handle(info, handle);
     if (fuse_reply_open(request, info) != 0)
         fs_release(call.fs, handle);
