@@ -37,7 +37,13 @@ static gint64 sum(guint64 coded_difference, gint64 base)
     return (gint64)((guint64)base + unzigzag(coded_difference));
 }
 
-static gint64 ms_of(struct timespec time)
+struct timespec time_now(const Env *env)
+{
+    gint64 now_ns = env_now_ns(env);
+    return (struct timespec){now_ns / NS_PER_SECOND, now_ns % NS_PER_SECOND};
+}
+
+gint64 time_to_ms(struct timespec time)
 {
     return (gint64)((guint64)time.tv_sec * 1000 + (guint64)(time.tv_nsec / NS_PER_MS));
 }
@@ -55,7 +61,7 @@ void attributes_encode(const Attributes *attributes, GByteArray *to)
         [FIELD_MTIME_SECONDS] = difference(attributes->mtime.tv_sec, ctime.tv_sec),
         [FIELD_MTIME_NS] = difference(attributes->mtime.tv_nsec, ctime.tv_nsec),
         [FIELD_ATIME_SECONDS] = difference(attributes->atime.tv_sec, ctime.tv_sec),
-        [FIELD_WRITTEN_MS] = difference(attributes->written_ms, ms_of(ctime)),
+        [FIELD_WRITTEN_MS] = difference(attributes->written_ms, time_to_ms(ctime)),
         [FIELD_TTL_MS] = (guint64)attributes->ttl_ms,
         [FIELD_MORE_LINKS] = attributes->links - 1,
         [FIELD_SUBDIRECTORIES] = attributes->subdirectories,
@@ -119,7 +125,7 @@ gboolean attributes_decode(Slice meta, Attributes *attributes)
         .mtime = {sum(fields[FIELD_MTIME_SECONDS], ctime.tv_sec),
                   sum(fields[FIELD_MTIME_NS], ctime.tv_nsec)},
         .ctime = ctime,
-        .written_ms = sum(fields[FIELD_WRITTEN_MS], ms_of(ctime)),
+        .written_ms = sum(fields[FIELD_WRITTEN_MS], time_to_ms(ctime)),
         .ttl_ms = (gint64)fields[FIELD_TTL_MS],
     };
     if (reader.failed || !xattrs_are_valid(reader.rest) || !is_time(attributes->atime) ||

@@ -4,13 +4,14 @@
  *   a mask, then the fields whose bit is set; the others are 0. From bit 0:
  *      size; blocks; atime less ctime, nanoseconds; owner; group; content id;
  *      mtime less ctime: seconds, nanoseconds; atime less ctime, seconds;
- *      time of the last write less ctime, in ms; lifetime in ms; names less 1; subdirectories;
- * device to the end: extended attributes, each a blob for the name and a blob for the value */
+ *      time of the last write less ctime, in ms; lifetime in ms;
+ *      names less 1; subdirectories; device
+ *   to the end: extended attributes, each a blob for the name and a blob for the value */
 #pragma once
 
 #include <time.h>
 
-#include "base/bytes.h"
+#include "base/env.h"
 
 typedef struct {
     guint32 mode;
@@ -37,6 +38,10 @@ void attributes_encode(const Attributes *attributes, GByteArray *to);
 
 /* FALSE if `meta` is malformed, in which case there is nothing to clear. */
 gboolean attributes_decode(Slice meta, Attributes *attributes);
+
+/* Both count from 1970. */
+struct timespec time_now(const Env *env);
+gint64 time_to_ms(struct timespec time);
 
 /* 0 for never. */
 gint64 attributes_expiry_ms(const Attributes *attributes);

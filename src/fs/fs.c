@@ -16,12 +16,6 @@ gint64 fs_timer_ms(const Fs *fs)
     return fs->env->now_ns ? env_now_ms(fs->env) : g_get_monotonic_time() / 1000;
 }
 
-struct timespec fs_now(const Fs *fs)
-{
-    gint64 now_ns = env_now_ns(fs->env);
-    return (struct timespec){now_ns / NS_PER_SECOND, now_ns % NS_PER_SECOND};
-}
-
 void fs_observe(Fs *fs, FsObserver observer, void *data)
 {
     g_autoptr(GatePass) pass = gate_enter_alone(&fs->gate);
@@ -62,7 +56,7 @@ static gboolean make_root(Fs *fs, GError **error)
 {
     Attributes attributes = {
         .mode = S_IFDIR | 0755, .uid = geteuid(), .gid = getegid(), .links = 1};
-    attributes.atime = attributes.mtime = attributes.ctime = fs_now(fs);
+    attributes.atime = attributes.mtime = attributes.ctime = time_now(fs->env);
     g_autoptr(Inode) root = inode_new(fs, FS_ROOT, &attributes);
     root->now.place = (Place){.parent = FS_ROOT, .linked = TRUE};
     inode_defer(root);
@@ -191,7 +185,7 @@ gboolean fs_clear(Fs *fs, GError **error)
         return FALSE;
     InodeState emptied = root->now;
     emptied.attributes.subdirectories = 0;
-    emptied.attributes.mtime = emptied.attributes.ctime = fs_now(fs);
+    emptied.attributes.mtime = emptied.attributes.ctime = time_now(fs->env);
     g_autoptr(Batch) batch = batch_new(COMPRESSION_NONE);
     if ((!root->damaged && !content_stage_unchanged(root, &emptied, batch, error)) ||
         !store_clear_and_apply(fs->store, batch, error))

@@ -44,7 +44,8 @@ struct Fs {
 /* For timeouts: a clock that does not jump, unless the Env has its own. Any thread may call it. */
 gint64 fs_timer_ms(const Fs *fs);
 
-struct timespec fs_now(const Fs *fs);
+/* Fails with ENOENT. */
+gboolean fs_fail_absent(GError **error);
 
 /* EINVAL or ENAMETOOLONG unless an entry can have `name`. */
 gboolean fs_check_name(const char *name, GError **error);

@@ -249,10 +249,10 @@ gboolean inode_check_usable(const Inode *inode, GError **error)
 void inode_note_write(Inode *inode)
 {
     Attributes *attributes = &inode->now.attributes;
-    struct timespec now = fs_now(inode->fs);
+    struct timespec now = time_now(inode->fs->env);
     /* Nothing that has expired comes back, even if an open descriptor writes to it. */
     if (!attributes->links || !inode_has_expired(inode))
-        attributes->written_ms = now.tv_sec * 1000 + now.tv_nsec / NS_PER_MS;
+        attributes->written_ms = time_to_ms(now);
     attributes->mtime = attributes->ctime = now;
 }
 

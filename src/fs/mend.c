@@ -32,8 +32,7 @@ Attributes mend_make_up_attributes(const Audit *audit, mode_t type)
     g_auto(Attributes) root = {0};
     gboolean has_root = store_load(audit->store, key_slice(&key), STORE_META, &entry, NULL) &&
                         attributes_decode(entry.meta, &root);
-    gint64 now_ns = env_now_ns(store_env(audit->store));
-    struct timespec now = {now_ns / NS_PER_SECOND, now_ns % NS_PER_SECOND};
+    struct timespec now = time_now(store_env(audit->store));
     return (Attributes){
         .mode = type | (S_ISDIR(type) ? 0700 : 0600),
         .uid = has_root ? root.uid : geteuid(),
@@ -42,7 +41,7 @@ Attributes mend_make_up_attributes(const Audit *audit, mode_t type)
         .atime = now,
         .mtime = now,
         .ctime = now,
-        .written_ms = now_ns / NS_PER_MS,
+        .written_ms = time_to_ms(now),
     };
 }
 

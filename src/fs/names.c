@@ -4,7 +4,7 @@
 #include "base/error.h"
 #include "fs/txn.h"
 
-static gboolean fail_absent(GError **error)
+gboolean fs_fail_absent(GError **error)
 {
     g_set_error_literal(error, ERROR_DOMAIN, ENOENT, "no such file or directory");
     return FALSE;
@@ -27,7 +27,7 @@ gboolean fs_lookup(Fs *fs, guint64 parent, const char *name, FsStat *stat, GErro
     if (!fs_check_name(name, error) || !inode_find(fs, parent, name, &inode, error))
         return FALSE;
     if (!inode || inode_has_expired(inode))
-        return fail_absent(error);
+        return fs_fail_absent(error);
     inode_reference(inode, parent, name);
     inode_stat(inode, stat);
     return TRUE;
@@ -100,7 +100,7 @@ Inode *txn_get_linkable(Txn *txn, guint64 ino, GError **error)
         fail(error, EMLINK, "a file may have at most %d names", FS_LINK_MAX);
     else if (has_had_name &&
              ((inode->is_orphan && !inode->now.attributes.links) || inode_has_expired(inode)))
-        fail_absent(error);
+        fs_fail_absent(error);
     else
         return inode;
     return NULL;
@@ -122,7 +122,7 @@ static gboolean find_entry(Txn *txn, guint64 parent, const char *name, Inode **d
 {
     *directory = txn_get_directory(txn, parent, error);
     return *directory && txn_find(txn, *directory, name, inode, error) &&
-           (*inode || fail_absent(error));
+           (*inode || fs_fail_absent(error));
 }
 
 static gboolean check_type(const Inode *inode, gboolean directory_wanted, GError **error)
@@ -187,7 +187,7 @@ gboolean fs_rename(Fs *fs, guint64 parent, const char *name, guint64 new_parent,
     if (other && flags == RENAME_NOREPLACE)
         return fail(error, EEXIST, "the name is taken");
     if (!other && flags == RENAME_EXCHANGE)
-        return fail_absent(error);
+        return fs_fail_absent(error);
     if (other == moved)
         return TRUE;
     if (!check_not_into_itself(&txn, moved, to, error))

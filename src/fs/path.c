@@ -79,7 +79,7 @@ static const char *find_parent(Fs *fs, char **names, guint64 *parent, GError **e
             if (entry.found || g_tree_lookup(fs->created, &key))
                 fail(error, ENOTDIR, "a part of the path is not a directory");
             else
-                fail(error, ENOENT, "no such file or directory");
+                fs_fail_absent(error);
             return NULL;
         }
         *parent = hint.ino;
@@ -135,7 +135,7 @@ static gboolean get_from_inode(Fs *fs, guint64 parent, const char *name, Value *
     if (!inode_find(fs, parent, name, &inode, error))
         return FALSE;
     if (!inode || inode_has_expired(inode))
-        return fail(error, ENOENT, "no such file or directory");
+        return fs_fail_absent(error);
     return inode_check_usable(inode, error) &&
            allocate_value(value, &inode->now.attributes, error) &&
            content_read(inode, value->bytes, value->length, 0, error);

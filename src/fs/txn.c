@@ -25,7 +25,7 @@ static void free_name(void *data)
 
 Txn txn_begin(Fs *fs)
 {
-    return (Txn){.fs = fs, .now = fs_now(fs), .touched = g_ptr_array_new()};
+    return (Txn){.fs = fs, .now = time_now(fs->env), .touched = g_ptr_array_new()};
 }
 
 /* The content id stays: a file that was given one for the commit has its first chunk there now. */
@@ -171,7 +171,7 @@ Inode *txn_new_inode(Txn *txn, Inode *directory, const FsNew *new, GError **erro
         .atime = txn->now,
         .mtime = txn->now,
         .ctime = txn->now,
-        .written_ms = txn->now.tv_sec * 1000 + txn->now.tv_nsec / NS_PER_MS,
+        .written_ms = time_to_ms(txn->now),
     };
     gboolean may_expire = S_ISREG(new->mode) || S_ISLNK(new->mode);
     if (!check_new(new, error) ||

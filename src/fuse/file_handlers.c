@@ -1,5 +1,6 @@
 /* Requests about open files. Locks and copy_file_range have no handler: the kernel keeps the first
- * itself, and does the second by reading and writing. */
+ * itself, and does the second by reading and writing. O_APPEND is left to it too: an open file's
+ * size changes only through the kernel, or else its writer hears of a failure. */
 #include "base/error.h"
 #include "fuse/call.h"
 
