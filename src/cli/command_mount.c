@@ -5,6 +5,7 @@
 
 #include "cli/command.h"
 #include "cli/daemon.h"
+#include "cli/mount_table.h"
 #include "cli/paths.h"
 
 #define FUSE_DEVICE "/dev/fuse"

@@ -8,6 +8,7 @@
 #include "archive/journal.h"
 #include "archive/transfer.h"
 #include "cli/console.h"
+#include "cli/mount_table.h"
 #include "cli/paths.h"
 #include "cli/target.h"
 

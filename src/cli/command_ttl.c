@@ -6,6 +6,7 @@
 
 #include "base/units.h"
 #include "cli/console.h"
+#include "cli/mount_table.h"
 #include "cli/paths.h"
 #include "cli/target.h"
 #include "fs/path.h"

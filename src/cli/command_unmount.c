@@ -1,5 +1,6 @@
 /* sifs unmount: umount, and then the wait for the store to close that umount leaves out. */
 #include "cli/client.h"
+#include "cli/mount_table.h"
 #include "cli/paths.h"
 #include "cli/target.h"
 

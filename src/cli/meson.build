@@ -19,6 +19,7 @@ program_sources += files(
   'daemon.c',
   'job.c',
   'main.c',
+  'mount_table.c',
   'paths.c',
   'progress_bar.c',
   'server.c',

@@ -4,6 +4,7 @@
 
 #include "cli/client.h"
 #include "cli/job_streams.h"
+#include "cli/mount_table.h"
 #include "cli/paths.h"
 
 enum {
