@@ -90,9 +90,10 @@ int sifs_purge(sifs_store *store, sifs_listener listener, void *data, char **mes
 /* Keys */
 
 typedef struct {
-    uint64_t size;       /* of the value, in bytes */
-    int64_t modified_ms; /* since 1970 */
-    int64_t expires_ms;  /* since 1970; 0 for never */
+    uint64_t size;        /* of the value, in bytes */
+    int64_t modified_ms;  /* since 1970 */
+    int64_t expires_ms;   /* since 1970; 0 for never */
+    uint64_t reserved[5]; /* zeros; later versions take new members from here */
 } sifs_info;
 
 /* Sets a key, in place of any file that has its name. The value may be empty, and of any size. */
