@@ -6,7 +6,8 @@
 #include "archive/tar_input.h"
 
 enum {
-    TAR_BLOCK_BYTES = 512
+    TAR_BLOCK_BYTES = 512,
+    END_MARKER_BYTES = 2 * TAR_BLOCK_BYTES,
 };
 
 typedef struct {
@@ -14,17 +15,32 @@ typedef struct {
     Importer *importer;
     TarInput *input;
     GError *input_failure;
+    gint64 input_end; /* how many bytes the input has given */
+    gint64 data_end;  /* the same, without the zeros at their end */
     struct archive *archive;
     GArray *xattrs;
     GString *path; /* of the last entry whose header was read */
     gboolean told_of_absolute_names;
 } TarImport;
 
+static gboolean next_input(TarImport *import, Slice *piece, GError **error)
+{
+    if (!tar_input_next(import->input, piece, error))
+        return FALSE;
+    gsize length = piece->length;
+    while (length && piece->data[length - 1] == 0)
+        length--;
+    if (length)
+        import->data_end = import->input_end + (gint64)length;
+    import->input_end += (gint64)piece->length;
+    return TRUE;
+}
+
 static la_ssize_t feed(struct archive *archive, void *data, const void **bytes)
 {
     TarImport *import = data;
     Slice piece;
-    if (import->input_failure || !tar_input_next(import->input, &piece, &import->input_failure))
+    if (import->input_failure || !next_input(import, &piece, &import->input_failure))
         return ARCHIVE_FATAL;
     *bytes = piece.data;
     return (la_ssize_t)piece.length;
@@ -112,21 +128,32 @@ static gboolean import_entry(TarImport *import, struct archive_entry *header, GE
 }
 
 /* libarchive also reports a plain end where the input merely stops between two entries. It has then
- * consumed no end marker. */
+ * consumed no end marker. And it takes any block of zeros for that marker, even a header that was
+ * wiped. The real marker then follows, which tells lost entries from a signature or stale padding.
+ */
 static gboolean check_end(TarImport *import, GError **error)
 {
     if (import->input_failure)
         return fail_with(error, import->input_failure);
-    if (archive_filter_bytes(import->archive, 0) - archive_read_header_position(import->archive) <
-        TAR_BLOCK_BYTES) {
+    gint64 marker = archive_read_header_position(import->archive);
+    if (archive_filter_bytes(import->archive, 0) - marker < TAR_BLOCK_BYTES) {
         return fail(error, EINVAL, "the archive is cut off after %s: it has no end marker",
                     import->path->str);
     }
     Slice rest;
     do {
-        if (!tar_input_next(import->input, &rest, error))
+        if (!next_input(import, &rest, error))
             return FALSE;
     } while (rest.length);
+    if (import->data_end <= marker)
+        return TRUE;
+    if (import->input_end - import->data_end >= END_MARKER_BYTES) {
+        return fail(error, EINVAL,
+                    "the archive is damaged, or is several joined: what follows the zeros at "
+                    "offset %" G_GINT64_FORMAT " was not imported",
+                    marker);
+    }
+    transfer_warn(import->transfer, "bytes after the end of the archive were passed over");
     return TRUE;
 }
 

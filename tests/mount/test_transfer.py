@@ -297,6 +297,16 @@ class Transfer(harness.MountTest):
         self.import_bytes(archive_of())
         self.assertEqual(self.contents(), {"a": b"1"})
 
+    def test_zeros_in_place_of_a_header_are_not_the_end(self):
+        whole = archive_of(member("a", b"1"), member("b", b"2" * 8000), member("c", b"3"))
+        for wiped in (512, 4096):
+            archive = whole[:1024] + bytes(wiped) + whole[1024 + wiped :]
+            self.assertIn("offset 1024 was not imported", self.import_bytes(archive, status=1))
+        self.assertEqual(self.contents(), {"a": b"1"})
+        self.assertIn("several joined", self.import_bytes(gzip.compress(whole) * 2, status=1))
+        self.assertIn("passed over", self.import_bytes(whole + b"signature"))
+        self.assertEqual(self.import_bytes(whole + bytes(MIB)), "")
+
     def test_many_files_span_batches(self):
         sizes = [self.random.choice((0, 100, 9000)) for _ in range(1500)]
         files = {f"{i % 7}/{i % 1300}": self.random.randbytes(size) for i, size in enumerate(sizes)}
