@@ -7,6 +7,7 @@
 #include "archive/journal.h"
 
 #include "archive/journal_draft.h"
+#include "archive/journal_salvage.h"
 #include "base/error.h"
 #include "cache/soft_cache.h"
 
@@ -70,41 +71,6 @@ static void retire_cached_block(void *journal, CacheItem *item)
     g_free(item);
 }
 
-Journal *journal_open(const Disk *disk, const char *path, JournalMode mode, GError **error)
-{
-    DiskFile *file = disk_open(disk, path, mode == JOURNAL_WRITE ? DISK_CREATE : DISK_READ, error);
-    if (!file)
-        return NULL;
-    g_autoptr(Journal) journal = g_new0(Journal, 1);
-    journal->disk = disk;
-    journal->file = file;
-    journal->mode = mode;
-    journal->blocks = soft_cache_new(&(SoftCacheConfig){
-        .soft_capacity = CACHE_BYTES,
-        .load = load_cached_block,
-        .retire = retire_cached_block,
-        .owner = journal,
-    });
-    g_mutex_init(&journal->lock);
-    journal->root = journal_root_new();
-    return journal_refresh(journal, error) ? g_steal_pointer(&journal) : NULL;
-}
-
-void journal_close(Journal *journal)
-{
-    journal_rollback(journal);
-    soft_cache_free(journal->blocks);
-    journal_root_free(journal->root);
-    g_mutex_clear(&journal->lock);
-    disk_close(journal->file);
-    g_free(journal);
-}
-
-const char *journal_path(const Journal *journal)
-{
-    return disk_path(journal->file);
-}
-
 /* A read that spans a whole commit can catch both slots as they are written, hence the attempts. */
 static gboolean read_slots(Journal *journal, JournalSlot *slot, guint *index, GError **error)
 {
@@ -165,6 +131,67 @@ gboolean journal_refresh(Journal *journal, GError **error)
     gboolean refreshed = refresh_locked(journal, &index, error);
     g_mutex_unlock(&journal->lock);
     return refreshed;
+}
+
+static gboolean show_if_intact(Journal *journal, const JournalSlot *slot)
+{
+    JournalRoot *root = read_root(journal, slot, NULL);
+    if (!root)
+        return FALSE;
+    show_commit(journal, slot, root);
+    g_autoptr(GByteArray) metadata = journal_metadata(journal, NULL);
+    return metadata != NULL;
+}
+
+/* No other thread has the journal yet. */
+static gboolean salvage(Journal *journal, GError **error)
+{
+    JournalSlot slot;
+    guint index;
+    if (!read_slots(journal, &slot, &index, error))
+        return FALSE;
+    while (!show_if_intact(journal, &slot)) {
+        if (!journal_find_earlier_root(journal->file, &slot.root))
+            return fail(error, ERROR_DAMAGED, "%s has no intact commit", journal_path(journal));
+    }
+    return TRUE;
+}
+
+Journal *journal_open(const Disk *disk, const char *path, JournalMode mode, GError **error)
+{
+    DiskFile *file = disk_open(disk, path, mode == JOURNAL_WRITE ? DISK_CREATE : DISK_READ, error);
+    if (!file)
+        return NULL;
+    g_autoptr(Journal) journal = g_new0(Journal, 1);
+    journal->disk = disk;
+    journal->file = file;
+    journal->mode = mode;
+    journal->blocks = soft_cache_new(&(SoftCacheConfig){
+        .soft_capacity = CACHE_BYTES,
+        .load = load_cached_block,
+        .retire = retire_cached_block,
+        .owner = journal,
+    });
+    g_mutex_init(&journal->lock);
+    journal->root = journal_root_new();
+    gboolean opened =
+        mode == JOURNAL_SALVAGE ? salvage(journal, error) : journal_refresh(journal, error);
+    return opened ? g_steal_pointer(&journal) : NULL;
+}
+
+void journal_close(Journal *journal)
+{
+    journal_rollback(journal);
+    soft_cache_free(journal->blocks);
+    journal_root_free(journal->root);
+    g_mutex_clear(&journal->lock);
+    disk_close(journal->file);
+    g_free(journal);
+}
+
+const char *journal_path(const Journal *journal)
+{
+    return disk_path(journal->file);
 }
 
 guint64 journal_count(Journal *journal)

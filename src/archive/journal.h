@@ -47,7 +47,9 @@
  *       then the file holds only their bytes or zeros, and reads as empty.
  *   J3  Blocks are synced before a slot names them.
  *   J4  A commit writes and syncs one slot, then the other, and the slot that it is based on goes
- *       last. So a crash leaves one valid, and damage to one later does not undo the commit. */
+ *       last. So a crash leaves one valid, and damage to one later does not undo the commit.
+ *   J5  A root is not compressed, and directly follows the metadata if its commit set that. So it
+ *       can be found without a slot, should a later commit be damaged. */
 #pragma once
 
 #include "base/disk.h"
@@ -60,6 +62,9 @@ enum {
 typedef enum {
     JOURNAL_READ,
     JOURNAL_WRITE, /* creates the file if it is absent */
+    /* Reads the latest commit whose root and metadata are intact. Of those before the last, only
+     * one that set the metadata counts. Such a journal is not to be refreshed. */
+    JOURNAL_SALVAGE,
 } JournalMode;
 
 typedef struct Journal Journal;

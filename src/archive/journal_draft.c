@@ -66,10 +66,8 @@ static void encode_block(JournalDraft *draft, Slice content)
     }
 }
 
-static gboolean write_block(JournalDraft *draft, const GByteArray *content, JournalPlace *place,
-                            GError **error)
+static gboolean write_encoded_block(JournalDraft *draft, JournalPlace *place, GError **error)
 {
-    encode_block(draft, slice_of_array(content));
     if (!disk_write(draft->file, slice_of_array(draft->block), draft->end, error))
         return FALSE;
     *place = (JournalPlace){draft->end, draft->block->len};
@@ -82,6 +80,13 @@ static gboolean write_block(JournalDraft *draft, const GByteArray *content, Jour
         draft->writeback_start = draft->end;
     }
     return TRUE;
+}
+
+static gboolean write_block(JournalDraft *draft, const GByteArray *content, JournalPlace *place,
+                            GError **error)
+{
+    encode_block(draft, slice_of_array(content));
+    return write_encoded_block(draft, place, error);
 }
 
 static gboolean ends_in_full_level(const GArray *branches)
@@ -190,5 +195,7 @@ JournalRoot *journal_draft_finish(JournalDraft *draft, JournalPlace *place, GErr
         return NULL;
     g_autoptr(GByteArray) content = g_byte_array_new();
     journal_root_encode(draft->root, content);
-    return write_block(draft, content, place, error) ? journal_root_copy(draft->root) : NULL;
+    journal_block_encode(slice_of_array(content), COMPRESSION_NONE, draft->end,
+                         draft->block); /* J5 */
+    return write_encoded_block(draft, place, error) ? journal_root_copy(draft->root) : NULL;
 }

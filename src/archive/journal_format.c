@@ -211,3 +211,17 @@ JournalRoot *journal_root_decode(Slice content, guint64 offset)
         return NULL;
     return g_steal_pointer(&root);
 }
+
+guint32 journal_root_measure(Slice bytes, guint64 offset)
+{
+    if (bytes.length <= BLOCK_HASH_LENGTH || bytes.data[BLOCK_HASH_LENGTH] != COMPRESSION_NONE)
+        return 0;
+    Reader block = reader_of(slice_after(bytes, BLOCK_HASH_LENGTH + 1));
+    Reader content = reader_of(read_blob(&block, bytes.length));
+    JournalPlace metadata = read_place(&content);
+    if (content.failed || metadata.offset + metadata.length != offset)
+        return 0;
+    Slice whole = slice_of(bytes.data, bytes.length - block.rest.length);
+    g_autoptr(GByteArray) checked = journal_block_decode(whole, offset);
+    return checked ? (guint32)whole.length : 0;
+}

@@ -11,6 +11,7 @@ enum {
     JOURNAL_SLOTS_LENGTH = JOURNAL_SLOT_SPACING + JOURNAL_SLOT_LENGTH,
     JOURNAL_FIRST_BLOCK = 2 * JOURNAL_SLOT_SPACING,
     JOURNAL_FAN_OUT = 32,
+    JOURNAL_MAX_ROOT_LENGTH = 16 * 1024,
     JOURNAL_MAX_CONTENT = JOURNAL_MAX_LENGTH + VARINT_MAX_LENGTH,
 };
 
@@ -69,6 +70,10 @@ void journal_root_encode(const JournalRoot *root, GByteArray *to);
 
 /* NULL if the content of the root block at `offset` is invalid. */
 JournalRoot *journal_root_decode(Slice content, guint64 offset);
+
+/* The length of the block that `bytes`, read from `offset`, start with, if it is intact, is not
+ * compressed, and starts as the root of a commit that set the metadata. Otherwise 0. */
+guint32 journal_root_measure(Slice bytes, guint64 offset);
 
 void journal_branch_encode(const JournalBranch *branch, GByteArray *to);
 

@@ -6,6 +6,7 @@ core_sources += files(
   'journal.c',
   'journal_draft.c',
   'journal_format.c',
+  'journal_salvage.c',
   'pinned_log.c',
   'snapshot.c',
   'store_maker.c',

@@ -88,6 +88,42 @@ static gboolean read_generation(Journal *archive, const Generation *generation, 
     return path && backup_restore(archive, generation, disk, path, &meter, error);
 }
 
+/* `number` is 0 for the latest generation. */
+static gboolean use_archive(const Call *call, guint64 number, Journal *archive,
+                            const Catalogue *catalogue, const Disk *disk, GError **error)
+{
+    if (call_has(call, "list"))
+        return list(catalogue, error);
+    number = number ? number : catalogue_count(catalogue);
+    const char *new_store = call_operand(call, 1);
+    g_autoptr(Generation) generation = catalogue_read(catalogue, number, error);
+    if (!generation || !read_generation(archive, generation, disk, new_store, error))
+        return FALSE;
+    g_autofree char *time = format_time(generation->time_ms);
+    g_autofree char *line = g_strdup_printf("generation %" G_GUINT64_FORMAT " of %s: %s\n", number,
+                                            time, new_store ? "restored" : "intact");
+    return console_print(line, error);
+}
+
+/* The last commit has `damage`. An earlier generation never stands in for the latest unasked. */
+static gboolean use_damaged_archive(const Call *call, guint64 number, const Disk *disk,
+                                    const GError *damage, GError **error)
+{
+    g_autoptr(Journal) archive = journal_open(disk, call_operand(call, 0), JOURNAL_SALVAGE, NULL);
+    g_autoptr(Catalogue) catalogue = archive ? catalogue_load(archive, NULL) : NULL;
+    if (!catalogue)
+        return fail_with(error, damage);
+    guint left = catalogue_count(catalogue);
+    if (number >= 1 && number <= left) {
+        console_complain("%s; the generations after %u are lost", damage->message, left);
+        return use_archive(call, number, archive, catalogue, disk, error);
+    }
+    if (call_has(call, "list") && !list(catalogue, error))
+        return FALSE;
+    return fail(error, damage->code, "%s; the latest that is left is --generation %u",
+                damage->message, left);
+}
+
 static gboolean run_restore(const Call *call, GError **error)
 {
     guint64 number = 0;
@@ -97,22 +133,14 @@ static gboolean run_restore(const Call *call, GError **error)
     if (g_file_test(path, G_FILE_TEST_IS_DIR))
         return fail(error, EISDIR, "%s is a directory; the archive comes first", path);
     Env env = env_default();
-    g_autoptr(Journal) archive = journal_open(&env.disk, path, JOURNAL_READ, error);
-    g_autoptr(Catalogue) catalogue = archive ? catalogue_load(archive, error) : NULL;
-    if (!catalogue)
-        return FALSE;
-    if (call_has(call, "list"))
-        return list(catalogue, error);
-
-    number = number ? number : catalogue_count(catalogue);
-    const char *new_store = call_operand(call, 1);
-    g_autoptr(Generation) generation = catalogue_read(catalogue, number, error);
-    if (!generation || !read_generation(archive, generation, &env.disk, new_store, error))
-        return FALSE;
-    g_autofree char *time = format_time(generation->time_ms);
-    g_autofree char *line = g_strdup_printf("generation %" G_GUINT64_FORMAT " of %s: %s\n", number,
-                                            time, new_store ? "restored" : "intact");
-    return console_print(line, error);
+    g_autoptr(GError) cause = NULL;
+    g_autoptr(Journal) archive = journal_open(&env.disk, path, JOURNAL_READ, &cause);
+    g_autoptr(Catalogue) catalogue = archive ? catalogue_load(archive, &cause) : NULL;
+    if (catalogue)
+        return use_archive(call, number, archive, catalogue, &env.disk, error);
+    if (error_is(cause, ERROR_DAMAGED) || error_is(cause, EIO))
+        return use_damaged_archive(call, number, &env.disk, cause, error);
+    return fail_with(error, cause);
 }
 
 const Command command_restore = {

@@ -187,7 +187,7 @@ static gboolean check_not_backup(const char *name, GError **error)
 {
     Env env = env_default();
     g_autoptr(GError) cause = NULL;
-    g_autoptr(Journal) archive = journal_open(&env.disk, name, JOURNAL_READ, &cause);
+    g_autoptr(Journal) archive = journal_open(&env.disk, name, JOURNAL_SALVAGE, &cause);
     if (archive ? journal_count(archive) == 0 : !error_is(cause, ERROR_TOO_NEW))
         return TRUE;
     return fail(error, EEXIST,

@@ -288,6 +288,45 @@ class Backup(CopyTest):
         self.assertFalse(self.copy.exists())
         self.assert_holds(self.restored("--generation", 1), expected)
 
+    def test_earlier_generations_outlive_the_end_of_the_archive(self):
+        ends = []
+        for number in (1, 2, 3):
+            self.sifs("put", self.copy, "number", input=str(number))
+            self.sifs("put", self.copy, "noise", input=self.random.randbytes(1_200_000))
+            self.sifs("backup", self.copy, self.archive)
+            ends.append(self.archive.stat().st_size)
+        whole = self.archive.read_bytes()
+
+        def flipped(*offsets):
+            damaged = bytearray(whole)
+            for offset in offsets:
+                damaged[offset] ^= 1
+            return damaged
+
+        catalogue = whole.rindex(b"ARCH")
+        for name, damaged, left in [
+            ("root", flipped(-1), 2),
+            ("catalogue", flipped(catalogue), 2),
+            ("two roots", flipped(-1, ends[1] - 1), 1),
+            ("cut after a commit", whole[: ends[1]], 2),
+            ("cut in a root", whole[: ends[1] - 1], 1),
+        ]:
+            with self.subTest(name):
+                self.archive.write_bytes(damaged)
+                saying = f"is left is --generation {left}"
+                self.assert_refused("restore", self.archive, self.scratch / "no", saying=saying)
+                verify = ("restore", self.archive, "--verify", "--generation")
+                self.assert_refused(*verify, left + 1, saying=saying)
+                listed = self.sifs("restore", self.archive, "--list", status=1).stdout
+                self.assertEqual(listed.count("\n"), 1 + left)
+                store = self.restored("--generation", left)
+                self.assertEqual(self.sifs("get", store, "number").stdout, str(left))
+                self.assert_refused("backup", self.copy, self.archive, saying="offset")
+                self.assert_refused("export", self.copy, self.archive, saying="is a backup")
+                self.assertTrue(self.archive.read_bytes() == damaged)
+        self.archive.write_bytes(whole[: ends[0] - 1])
+        self.assert_refused("restore", self.archive, "--list", saying="cut short")
+
     def test_a_damaged_store_can_be_backed_up_once_it_is_repaired(self):
         for key in ("damaged", "kept"):
             self.sifs("put", self.copy, key, input=f"{key} value")
