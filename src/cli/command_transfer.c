@@ -130,6 +130,7 @@ static gboolean export_to(const Call *call, int fd, GError **error)
     return target_run(call, &target, error);
 }
 
+/* `path` may be `draft` itself. */
 static gboolean put_in_place(int fd, const char *draft, const char *path, GError **error)
 {
     if (fsync(fd) != 0 || rename(draft, path) != 0)
@@ -139,7 +140,8 @@ static gboolean put_in_place(int fd, const char *draft, const char *path, GError
     return disk_sync_directory(&env.disk, directory, error);
 }
 
-/* An earlier export of the same name stays until this one is whole. `earlier` may be NULL. */
+/* An earlier export of the same name stays until this one is whole: it may have the only copy of an
+ * entry that was left out. `earlier` may be NULL. */
 static gboolean export_to_file(const Call *call, const struct stat *earlier, GError **error)
 {
     const char *name = call_operand(call, 1);
@@ -154,12 +156,16 @@ static gboolean export_to_file(const Call *call, const struct stat *earlier, GEr
 
     g_autoptr(GError) failure = NULL;
     gboolean whole = export_to(call, fd, &failure) || error_is(failure, ERROR_ENTRIES_LEFT_OUT);
-    gboolean placed = whole && put_in_place(fd, draft, path, error);
+    gboolean aside = failure && earlier && earlier->st_size > 0;
+    gboolean placed = whole && put_in_place(fd, draft, aside ? draft : path, error);
     close(fd);
     if (!placed)
         unlink(draft);
     if (whole && !placed)
         return FALSE;
+    if (placed && aside)
+        return fail(error, failure->code, "%s, to %s; %s is as it was", failure->message, draft,
+                    name);
     return !failure || fail_with(error, failure);
 }
 
@@ -194,6 +200,23 @@ static gboolean check_not_backup(const char *name, GError **error)
                 "%s is a backup archive; add to it with sifs backup, or choose another name", name);
 }
 
+/* A device may hold the bytes back, and report a failure only at the sync or the close. */
+static gboolean export_to_special(const Call *call, GError **error)
+{
+    const char *name = call_operand(call, 1);
+    int fd = open(name, O_WRONLY | O_CLOEXEC | O_NOCTTY);
+    if (fd < 0)
+        return fail_errno(error, errno, "cannot write %s", name);
+    g_autoptr(GError) failure = NULL;
+    export_to(call, fd, &failure);
+    int cause = fsync(fd) == 0 || errno == EINVAL || errno == EROFS ? 0 : errno;
+    if (close(fd) != 0)
+        cause = errno;
+    if (cause)
+        return fail_errno(error, cause, "cannot write %s", name);
+    return !failure || fail_with(error, failure);
+}
+
 static gboolean run_export(const Call *call, GError **error)
 {
     const char *name = call_operand(call, 1);
@@ -203,16 +226,13 @@ static gboolean run_export(const Call *call, GError **error)
     gboolean exists = stat(name, &earlier) == 0;
     if (!exists)
         return check_outside(call, error) && export_to_file(call, NULL, error);
-    if (S_ISREG(earlier.st_mode))
-        return check_outside(call, error) && check_not_backup(name, error) &&
-               export_to_file(call, &earlier, error);
-
-    int fd = open(name, O_WRONLY | O_CLOEXEC | O_NOCTTY);
-    if (fd < 0)
+    if (!S_ISREG(earlier.st_mode))
+        return export_to_special(call, error);
+    /* A rename asks no leave of the file that it replaces. */
+    if (access(name, W_OK) != 0)
         return fail_errno(error, errno, "cannot write %s", name);
-    gboolean exported = export_to(call, fd, error);
-    close(fd);
-    return exported;
+    return check_outside(call, error) && check_not_backup(name, error) &&
+           export_to_file(call, &earlier, error);
 }
 
 const Command command_export = {

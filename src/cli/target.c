@@ -118,7 +118,15 @@ static gboolean run_here(const Call *call, Fs *fs, gboolean writes, const Consol
     Job job = {.call = call, .fs = fs, .streams = &streams};
     gboolean done = job_run(&job, writes, error);
     done = fs_close(fs, done ? error : NULL) && done;
-    return job_flush(&streams, done ? error : NULL) && done;
+    g_autoptr(GError) unwritten = NULL;
+    if (job_flush(&streams, &unwritten))
+        return done;
+    /* Lost output comes first, as it does with a daemon: the body's error may say that all else
+     * was written. */
+    if (!done && error_is(unwritten, EPIPE))
+        return FALSE;
+    g_clear_error(error);
+    return fail_with(error, unwritten);
 }
 
 Target target_of(const Call *call, TargetAccess access)

@@ -7,7 +7,7 @@ import subprocess
 import time
 
 import harness
-from cli_support import CommandTest, fingerprint
+from cli_support import NOBODY, CommandTest, fingerprint
 from harness import KIB, MIB
 
 ODD_NAME = os.fsdecode(b'new\nline "q" \\ \x1b[2J \xff')
@@ -244,6 +244,14 @@ class Unmounted(EitherWay, CommandTest):
         point = self.directory("point")
         self.sifs("put", point, "a")
         self.refused("mount", self.store, point, saying="holds a store of its own")
+
+    @harness.needs_root
+    def test_export_does_not_replace_a_file_that_the_user_may_not_write(self):
+        home, user = self.directory("home", NOBODY), self.as_user(NOBODY)
+        self.sifs("put", home / "store", "a", **user)
+        (home / "kept").write_text("root's")
+        self.refused("export", home / "store", home / "kept", saying="Permission denied", **user)
+        self.assertEqual((home / "kept").read_text(), "root's")
 
     def test_export_does_not_replace_a_backup(self):
         archive = self.scratch / "archive"

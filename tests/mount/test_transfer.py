@@ -380,6 +380,31 @@ class Transfer(harness.MountTest):
         self.sifs("export", self.store, out)
         self.assertEqual((out.stat().st_mode, tarfile.is_tarfile(out)), (0o100600, True))
 
+    def damage_one_file(self):
+        self.import_bytes(archive_of(member("damaged", b"some value"), member("kept", b"1")))
+        self.sifs("export", self.store, self.scratch / "earlier.tar")
+        for log in self.store.glob("data/*.log"):
+            log.write_bytes(log.read_bytes().replace(b"some value", b"some VALUE"))
+
+    def test_an_export_that_leaves_a_file_out_spares_the_one_that_has_it(self):
+        self.damage_one_file()
+        said = self.sifs("export", self.store, self.scratch / "earlier.tar", status=1).stderr
+        listed = self.command("tar", "-tf", self.scratch / "earlier.tar").stdout
+        self.assertEqual(listed, "./\ndamaged\nkept\n")
+        (partial,) = self.scratch.glob("earlier.tar.partial-*")
+        self.assertIn(str(partial), said)
+        self.assertEqual(self.command("tar", "-tf", partial).stdout, "./\nkept\n")
+
+    def test_a_file_left_out_does_not_hide_that_the_output_failed(self):
+        self.damage_one_file()
+        said = self.shell(f"ulimit -f 1; ! sifs export {self.store} out.tar 2>&1")
+        self.assertRegex(said, "damaged: not exported(.|\n)*File too large")
+        self.assertEqual(list(self.scratch.glob("out.tar*")), [])
+
+    def test_export_to_a_pipe_that_has_a_name(self):
+        self.sifs("put", self.store, "a")
+        self.assertEqual(self.shell(f"sifs export {self.store} /dev/stdout | tar -t"), "./\na\n")
+
     def test_mistakes_change_nothing(self):
         result = self.sifs("import", self.store, self.scratch / "absent", status=1)
         self.assertIn("absent", result.stderr)
