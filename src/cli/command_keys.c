@@ -80,7 +80,7 @@ static gboolean run_put(const Call *call, GError **error)
     /* The input may come from a command that needs the store first. */
     if (!isatty(STDIN_FILENO))
         console_await_input(&(Console){.input_fd = STDIN_FILENO}, -1);
-    Target target = target_of(call, TARGET_CREATE);
+    Target target = target_of(call, TARGET_CREATE_PRIVATE);
     return target_run(call, &target, error);
 }
 
@@ -90,7 +90,8 @@ const Command command_put = {
     .summary = "Store standard input under a key",
     .description =
         "The key is a path, and missing parents are made. The old value stays until the\n"
-        "new one is whole. Creates the store if TARGET is absent or empty.",
+        "new one is whole. Creates the store if TARGET is absent, or is empty and has\n"
+        "mode 0700.",
     .example = "sifs put cache.sifs tiles/12/2048/1361.png --ttl 7d < tile.png",
     .flags = (const Flag[]){{"ttl", 0, "TIME", "Lifetime, in place of the default"}, {0}},
     .takes_options = TRUE,

@@ -129,6 +129,21 @@ static gboolean run_here(const Call *call, Fs *fs, gboolean writes, const Consol
     return fail_with(error, unwritten);
 }
 
+/* A script whose mount is down must fail, not fill the mount point and keep the mount from coming
+ * back. Mode 0700 passes: it may be a store that another command has just begun to make. */
+static gboolean check_not_mount_point(const char *path, GError **error)
+{
+    struct stat status;
+    if (stat(path, &status) != 0 || (status.st_mode & ACCESSPERMS) == S_IRWXU)
+        return TRUE;
+    g_autoptr(GDir) directory = g_dir_open(path, 0, NULL);
+    return !directory || g_dir_read_name(directory) ||
+           fail(error, ENOENT,
+                "%s is empty: if it is a mount point, mount it; to make a store there, "
+                "chmod it to 700",
+                path);
+}
+
 Target target_of(const Call *call, TargetAccess access)
 {
     return (Target){call_operand(call, 0), access, STDIN_FILENO, STDOUT_FILENO, PROGRESS_BYTES};
@@ -136,16 +151,18 @@ Target target_of(const Call *call, TargetAccess access)
 
 gboolean target_run(const Call *call, const Target *target, GError **error)
 {
-    gboolean writes = target->access == TARGET_WRITE || target->access == TARGET_CREATE;
+    gboolean may_create =
+        target->access == TARGET_CREATE || target->access == TARGET_CREATE_PRIVATE;
+    gboolean writes = may_create || target->access == TARGET_WRITE;
     g_auto(Options) options;
     options_init(&options);
     if (!call_options(call, &options, error))
         return FALSE;
     options.read_only |= !writes;
     StoreConfig config = target_store_config(&options);
-    config.create = target->access == TARGET_CREATE;
+    config.create = may_create;
     g_autofree char *store = find_store(target->path, error);
-    if (!store)
+    if (!store || (target->access == TARGET_CREATE_PRIVATE && !check_not_mount_point(store, error)))
         return FALSE;
 
     gboolean creates = config.create && !path_is_store(store);

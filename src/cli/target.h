@@ -9,9 +9,11 @@
 #include "cli/job.h"
 
 typedef enum {
-    TARGET_READ,    /* opened read-only */
-    TARGET_WRITE,   /* synced, and shown on the mount, before target_run returns */
-    TARGET_CREATE,  /* the same, and the store is made if its directory is absent or empty */
+    TARGET_READ,   /* opened read-only */
+    TARGET_WRITE,  /* synced, and shown on the mount, before target_run returns */
+    TARGET_CREATE, /* the same, and the store is made if its directory is absent or empty */
+    /* The same, but an empty directory must have mode 0700, as mount points seldom do. */
+    TARGET_CREATE_PRIVATE,
     TARGET_MOUNTED, /* reads, and fails unless a daemon has the store */
 } TargetAccess;
 

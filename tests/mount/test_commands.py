@@ -229,7 +229,9 @@ class Unmounted(EitherWay, CommandTest):
     def test_a_command_that_makes_a_store_says_so(self):
         source = self.directory("source")
         for command, operand in (("put", "a"), ("import", source)):
-            for place in (self.scratch / f"absent-{command}", self.directory(f"empty-{command}")):
+            empty = self.directory(f"empty-{command}")
+            empty.chmod(0o700 if command == "put" else 0o755)
+            for place in (self.scratch / f"absent-{command}", empty):
                 said = [self.sifs(command, place, operand).stderr for _ in range(2)]
                 self.assertEqual(said, [f"sifs: made a new store at {place}\n", ""])
 
@@ -240,9 +242,15 @@ class Unmounted(EitherWay, CommandTest):
         self.refused("import", file, self.directory("source"), saying="comes first")
         self.assertEqual(file.read_text(), "mine")
 
+    def test_put_makes_no_store_in_a_mount_point_whose_mount_is_down(self):
+        point = self.directory("point")
+        point.chmod(0o755)
+        self.refused("put", point, "a", saying="if it is a mount point")
+        self.assertEqual(list(point.iterdir()), [])
+
     def test_mount_names_a_store_that_was_made_in_its_mount_point(self):
         point = self.directory("point")
-        self.sifs("put", point, "a")
+        self.sifs("import", point, self.directory("source"))
         self.refused("mount", self.store, point, saying="holds a store of its own")
 
     @harness.needs_root

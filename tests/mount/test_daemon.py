@@ -272,6 +272,7 @@ class Mistakes(DaemonTest):
         self.mistake(self.store, self.point, saying=str(self.point))
         self.store.mkdir(0o750)
         self.mistake(self.store, self.point, saying=str(self.point))
+        self.store.rmdir()
         self.sifs("put", self.store, "a", input="1")
         self.refused("mount", self.store, self.point, saying=str(self.point))
         self.assertEqual(self.value(self.store, "a"), b"1")
