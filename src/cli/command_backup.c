@@ -1,9 +1,16 @@
 /* sifs snapshot and backup: copies of a store that may be in use. */
+#include <fcntl.h>
+#include <unistd.h>
+
 #include "archive/backup.h"
 #include "archive/snapshot.h"
 #include "base/units.h"
 #include "cli/paths.h"
 #include "cli/target.h"
+
+enum {
+    LOCK_POLL_MS = 100
+};
 
 static gboolean report_to_job(void *data, guint64 done_bytes, guint64 total_bytes, GError **error)
 {
@@ -56,11 +63,37 @@ const Command command_snapshot = {
     .body = snapshot,
 };
 
+/* J1 in journal.h. What keeps the file from opening is left for the backup to report. */
+static gboolean is_being_written(const char *archive)
+{
+    int fd = open(archive, O_RDONLY | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
+    if (fd < 0)
+        return FALSE;
+    struct flock lock = {
+        .l_type = F_WRLCK, .l_whence = SEEK_SET, .l_start = G_MAXINT64, .l_len = 1};
+    gboolean held = fcntl(fd, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
+    close(fd);
+    return held;
+}
+
+/* The journal's own wait for the lock cannot be cut short, and would hold up an unmount. It is left
+ * only for a backup that takes the lock just after this returns. */
+static gboolean await_turn(Job *job, const char *archive, GError **error)
+{
+    for (gboolean told = FALSE; is_being_written(archive); told = TRUE) {
+        if (!told)
+            job_warn(job, "waiting for another backup to %s", archive);
+        if (!job_pause(job, LOCK_POLL_MS, error))
+            return FALSE;
+    }
+    return TRUE;
+}
+
 static gboolean backup(Job *job, GError **error)
 {
     g_autofree char *path = find_destination(job, error);
     BackupSummary summary;
-    if (!path ||
+    if (!path || !await_turn(job, path, error) ||
         !backup_create(job->fs, path, &(Meter){report_to_job, .data = job}, &summary, error))
         return FALSE;
     if (summary.follows_other_store)

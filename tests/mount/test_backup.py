@@ -6,7 +6,6 @@ import re
 import struct
 import subprocess
 import threading
-from pathlib import Path
 
 import documents
 import harness
@@ -232,18 +231,23 @@ class Backup(CopyTest):
         self.assertEqual(waiting.wait(), 0)
         self.assertEqual(len(self.generations()), 2)
 
-    def test_a_backup_whose_command_is_killed_adds_nothing(self):
+    def waiting_backup(self, source):
+        command = [harness.SIFS, "backup", source.path, self.archive]
+        waiting = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        self.addCleanup(waiting.communicate)
+        self.addCleanup(waiting.kill)
+        self.assertIn("waiting for another backup", waiting.stderr.readline())
+        return waiting
+
+    def test_a_backup_that_waits_ends_with_its_command_or_its_mount_and_adds_nothing(self):
         source = self.filled_mount()
         self.archive.touch()
         with open(self.archive, "r+b") as archive:
             fcntl.fcntl(archive, fcntl.F_OFD_SETLK, LAST_BYTE)
-            waiting = subprocess.Popen([harness.SIFS, "backup", source.path, self.archive])
-            blocked = re.compile(rf"-> OFDLCK .*:{self.archive.stat().st_ino} ")
-            locks = Path("/proc/locks")
-            harness.wait_until(lambda: blocked.search(locks.read_text()), "the daemon to wait")
-            waiting.kill()
-            waiting.wait()
-        source.unmount()
+            killed, cut_short = self.waiting_backup(source), self.waiting_backup(source)
+            killed.kill()
+            source.unmount()
+            self.assertEqual(cut_short.wait(), 1)
         self.assertEqual(self.generations(), [])
         self.assert_refused("restore", self.archive, self.copy, saying="holds no backup")
 
