@@ -30,3 +30,10 @@ void append_blob(GByteArray *to, Slice bytes)
     append_varint(to, bytes.length);
     append_bytes(to, bytes);
 }
+
+int compare_numbers(const void *left, const void *right, void *unused)
+{
+    guint64 first = *(const guint64 *)left;
+    guint64 second = *(const guint64 *)right;
+    return (first > second) - (first < second);
+}

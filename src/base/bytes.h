@@ -58,6 +58,21 @@ static inline gboolean slice_has_prefix(Slice slice, Slice prefix)
            slice_equal(slice_of(slice.data, prefix.length), prefix);
 }
 
+/* The length of the longest prefix that the two share. */
+static inline gsize common_prefix_length(Slice left, Slice right)
+{
+    gsize limit = MIN(left.length, right.length);
+    gsize length = 0;
+    while (length + 8 <= limit && memcmp(left.data + length, right.data + length, 8) == 0)
+        length += 8;
+    while (length < limit && left.data[length] == right.data[length])
+        length++;
+    return length;
+}
+
+/* A GCompareDataFunc for pointers to guint64. */
+int compare_numbers(const void *left, const void *right, void *unused);
+
 /* The encoders write at `to`, which must have room, and return the end of what they wrote. */
 
 static inline guint8 *encode_fixed(guint8 *to, guint64 value, gsize width)

@@ -110,12 +110,6 @@ static const Definition DEFINITIONS[] = {
 
 /* Values */
 
-static gboolean refuse(const char *value, const char *accepted, GError **error)
-{
-    g_autofree char *shown = text_escape(value);
-    return fail(error, EINVAL, "'%s' is not %s", shown, accepted);
-}
-
 static gboolean parse_count(const Definition *option, const char *value, guint64 *count,
                             GError **error)
 {
@@ -124,7 +118,7 @@ static gboolean parse_count(const Definition *option, const char *value, guint64
     g_autofree char *accepted =
         g_strdup_printf("a whole number from %" G_GUINT64_FORMAT " to %" G_GUINT64_FORMAT,
                         option->least, option->most);
-    return refuse(value, accepted, error);
+    return text_refuse(value, accepted, error);
 }
 
 static gboolean parse_size(const Definition *option, const char *value, guint64 *size,
@@ -141,7 +135,7 @@ static gboolean parse_size(const Definition *option, const char *value, guint64 
     g_autofree char *least = size_format(option->least);
     g_autofree char *most = size_format(option->most);
     g_autofree char *accepted = g_strdup_printf("a size from %s to %s", least, most);
-    return refuse(value, accepted, error);
+    return text_refuse(value, accepted, error);
 }
 
 static gboolean parse_fraction(const char *value, double *fraction, GError **error)
@@ -149,7 +143,7 @@ static gboolean parse_fraction(const char *value, double *fraction, GError **err
     char *end = NULL;
     double parsed = g_ascii_strtod(value, &end);
     if (*end || !(parsed > 0 && parsed <= 1))
-        return refuse(value, "a fraction above 0 and up to 1, such as 0.5", error);
+        return text_refuse(value, "a fraction above 0 and up to 1, such as 0.5", error);
     *fraction = parsed;
     return TRUE;
 }
@@ -162,7 +156,7 @@ static gboolean parse_compression(const char *value, Compression *compression, G
             return TRUE;
         }
     }
-    return refuse(value, "lz4, zstd or none", error);
+    return text_refuse(value, "lz4, zstd or none", error);
 }
 
 static void add_kernel_option(Options *options, const char *name, const char *value)

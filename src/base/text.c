@@ -1,5 +1,7 @@
 #include "base/text.h"
 
+#include "base/error.h"
+
 enum {
     LONGEST_SUGGESTED_FOR = 64
 };
@@ -52,6 +54,12 @@ char *text_escape(const char *text)
 char *text_escape_message(const char *message)
 {
     return escape(message, "\\");
+}
+
+gboolean text_refuse(const char *value, const char *accepted, GError **error)
+{
+    g_autofree char *shown = text_escape(value);
+    return fail(error, EINVAL, "'%s' is not %s", shown, accepted);
 }
 
 static gboolean same_letter(char left, char right)

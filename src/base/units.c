@@ -1,6 +1,5 @@
 #include "base/units.h"
 
-#include "base/error.h"
 #include "base/text.h"
 
 static const char SIZE_UNITS[] = "KMGTPE";
@@ -54,12 +53,6 @@ static gboolean add_scaled(guint64 *total, Decimal number, guint64 unit)
            g_uint64_checked_add(total, *total, whole) && g_uint64_checked_add(total, *total, part);
 }
 
-static gboolean refuse(const char *text, const char *reason, GError **error)
-{
-    g_autofree char *shown = text_escape(text);
-    return fail(error, EINVAL, "'%s' is not %s", shown, reason);
-}
-
 /* The bytes in the unit `name`, or 0. */
 static guint64 size_unit(const char *name)
 {
@@ -79,7 +72,7 @@ gboolean size_parse(const char *text, guint64 *bytes, GError **error)
     guint64 unit = read_decimal(&at, &number) ? size_unit(at) : 0;
     guint64 total = 0;
     if (!unit || (unit == 1 && number.fraction > 0) || !add_scaled(&total, number, unit))
-        return refuse(text, "a size such as 4096, 512K, 64MiB or 1.5G", error);
+        return text_refuse(text, "a size such as 4096, 512K, 64MiB or 1.5G", error);
     *bytes = total;
     return TRUE;
 }
@@ -121,15 +114,15 @@ static gboolean read_duration(const char *start, gint64 *ms)
 
 gboolean duration_parse(const char *text, gint64 *ms, GError **error)
 {
-    return read_duration(text, ms) || refuse(text, "a time such as " DURATION_EXAMPLES, error);
+    return read_duration(text, ms) || text_refuse(text, "a time such as " DURATION_EXAMPLES, error);
 }
 
 gboolean lifetime_parse(const char *text, gint64 *ms, GError **error)
 {
     gint64 parsed = 0;
     if (!g_str_equal(text, "none") && (!read_duration(text, &parsed) || parsed == 0))
-        return refuse(text, "a lifetime: give none, or a time above 0 such as " DURATION_EXAMPLES,
-                      error);
+        return text_refuse(
+            text, "a lifetime: give none, or a time above 0 such as " DURATION_EXAMPLES, error);
     *ms = parsed;
     return TRUE;
 }

@@ -5,6 +5,8 @@
  * list, so that any number of long pins costs nothing, and the last unpin brings them back. */
 #include "cache/soft_cache.h"
 
+#include "base/bytes.h"
+
 /* CacheItem.state */
 enum {
     ITEM_DIRTY = 1 << 0,
@@ -238,13 +240,6 @@ static void remove_key(SoftCache *cache, guint64 key)
         retire(cache, item);
 }
 
-static int compare_keys(const void *left, const void *right)
-{
-    guint64 left_key = *(const guint64 *)left;
-    guint64 right_key = *(const guint64 *)right;
-    return (left_key > right_key) - (left_key < right_key);
-}
-
 /* In order, which for items that are keyed by their place on disk is the best one to write in. */
 static GArray *sorted_keys(SoftCache *cache)
 {
@@ -254,7 +249,7 @@ static GArray *sorted_keys(SoftCache *cache)
     g_hash_table_iter_init(&iterator, cache->items);
     while (g_hash_table_iter_next(&iterator, &item, NULL))
         g_array_append_val(keys, ((CacheItem *)item)->key);
-    g_array_sort(keys, compare_keys);
+    g_array_sort_with_data(keys, compare_numbers, NULL);
     return keys;
 }
 

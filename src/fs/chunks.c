@@ -2,13 +2,6 @@
 
 #include "base/error.h"
 
-int compare_numbers(const void *left, const void *right, void *unused)
-{
-    guint64 first = *(const guint64 *)left;
-    guint64 second = *(const guint64 *)right;
-    return (first > second) - (first < second);
-}
-
 gboolean chunk_load(Fs *fs, guint64 content_id, guint64 number, StoreFetch fetch, StoreEntry *entry,
                     GError **error)
 {

@@ -4,9 +4,6 @@
 #include "fs/fs_private.h"
 #include "fs/keys.h"
 
-/* For a GTree whose keys point to 64-bit numbers. */
-int compare_numbers(const void *left, const void *right, void *unused);
-
 /* An absent chunk gives an empty value. */
 gboolean chunk_load(Fs *fs, guint64 content_id, guint64 number, StoreFetch fetch, StoreEntry *entry,
                     GError **error);

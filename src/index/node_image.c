@@ -265,17 +265,6 @@ guint node_image_route(const NodeImage *image, Slice key)
     return equal ? slot + 1 : slot;
 }
 
-gsize common_prefix_length(Slice left, Slice right)
-{
-    gsize limit = MIN(left.length, right.length);
-    gsize length = 0;
-    while (length + 8 <= limit && memcmp(left.data + length, right.data + length, 8) == 0)
-        length += 8;
-    while (length < limit && left.data[length] == right.data[length])
-        length++;
-    return length;
-}
-
 /* With its whole key, and in a leaf its place in the table. */
 static gsize cell_length(guint level, const Cell *cell)
 {

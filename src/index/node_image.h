@@ -116,6 +116,3 @@ typedef struct {
  * or another number of blocks. It is much faster than building one. */
 NodeImage *node_image_edit(ImagePool *pool, const NodeImage *leaf, const LeafEdit *edits,
                            guint count);
-
-/* The length of the longest prefix that the two share. */
-gsize common_prefix_length(Slice left, Slice right);

@@ -55,10 +55,7 @@ void summary_builder_add(SummaryBuilder *builder, const Record *record)
         encode_fixed(append_room(blocks, SUMMARY_BLOCK_HEADER_LENGTH) + 8, info->position.offset,
                      4);
 
-    gsize shared = 0;
-    while (shared < MIN(record->key.length, builder->last_key->len) &&
-           record->key.data[shared] == builder->last_key->data[shared])
-        shared++;
+    gsize shared = common_prefix_length(record->key, slice_of_array(builder->last_key));
     Slice rest = slice_after(record->key, shared);
 
     guint8 *at = append_room(blocks, RECORD_MAX_OVERHEAD + rest.length);
