@@ -37,7 +37,10 @@ strict_warnings = [
 core_dependencies = [
   dependency('glib-2.0', version: '>= 2.72', include_type: 'system'),
   dependency('threads'),
-  dependency('libxxhash').partial_dependency(compile_args: true, includes: true),
+  dependency('libxxhash', version: '>= 0.8.0').partial_dependency(
+    compile_args: true,
+    includes: true,
+  ),
   dependency('liblz4'),
   dependency('libzstd'),
 ]
