@@ -114,7 +114,7 @@ gboolean summary_block_next(SummaryBlock *block, Record *record)
     gsize shared = read_varint(reader, block->key_length);
     Slice rest = read_blob(reader, KEY_MAX_LENGTH - shared);
     record->info.hint = hint_of(read_blob(reader, HINT_MAX_LENGTH));
-    if (length == 0 || shared + rest.length == 0)
+    if (flags > (RECORD_TOMBSTONE | RECORD_EXPIRES) || length == 0 || shared + rest.length == 0)
         reader_fail(reader);
     if (reader->failed)
         return FALSE;
