@@ -105,7 +105,9 @@ static gboolean fill_with_zeroes(Space *space, guint64 length, GError **error)
 static gboolean grow(Space *space, guint64 length, GError **error)
 {
     g_autoptr(GError) failure = NULL;
-    if (!disk_allocate(space->reserve, length, &failure) && error_is(failure, EOPNOTSUPP)) {
+    /* XFS wants room for the whole length, even for what the file has already. */
+    if (!disk_allocate(space->reserve, length, &failure) &&
+        (error_is(failure, EOPNOTSUPP) || error_is(failure, ENOSPC))) {
         g_clear_error(&failure);
         fill_with_zeroes(space, length, &failure);
     }

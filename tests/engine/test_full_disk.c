@@ -203,3 +203,14 @@ Test(full_disk, a_full_store_can_be_cleared)
     cr_assert_gt(fill(&filler), count * 2 / 3);
     MUST(fs_close(filler.fs, &error));
 }
+
+/* XFS wants room for the whole range of a fallocate, even for what the file has already. */
+Test(full_disk, the_reserve_grows_where_allocating_asks_for_too_much)
+{
+    g_autoptr(Rig) rig = rig_new("compress=none", RIG_MANUAL);
+    sim_disk_set_fault(rig->disk,
+                       (SimFault){.code = ENOSPC, .lasting = TRUE, .only = SIM_ALLOCATE});
+    rig_fill(rig, "key", 10, LARGE, 'x');
+    cr_assert_gt(sim_disk_faults_met(rig->disk), 0);
+    rig_expect_filled(rig, "key", 10, LARGE, 'x');
+}
