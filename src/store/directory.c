@@ -11,6 +11,9 @@ enum {
     LOCK_RETRY_US = 5000
 };
 
+/* A name need not be UTF-8, and may end in a newline. */
+#define NAME_PATTERN_FLAGS (G_REGEX_RAW | G_REGEX_DOLLAR_ENDONLY)
+
 typedef enum {
     FOUND_NOTHING,   /* or no more than a creation that was cut short leaves before a manifest */
     FOUND_NEW_STORE, /* a manifest, perhaps torn, but nothing else yet */
@@ -87,10 +90,10 @@ static gboolean fail_no_store(const char *path, GError **error)
     return fail(error, ENOENT, "there is no sifs store at %s", path);
 }
 
-static gboolean wait_for_lock(DiskFile *file, const char *directory, gint64 wait_ms, GError **error)
+static gboolean wait_for_lock(DiskFile *file, const char *directory, gint64 deadline_us,
+                              gboolean *waited, GError **error)
 {
-    gint64 deadline_us = g_get_monotonic_time() + wait_ms * 1000;
-    for (;;) {
+    for (*waited = FALSE;; *waited = TRUE) {
         g_autoptr(GError) failure = NULL;
         if (disk_lock(file, DISK_LOCK_TRY, &failure))
             return TRUE;
@@ -102,20 +105,37 @@ static gboolean wait_for_lock(DiskFile *file, const char *directory, gint64 wait
     }
 }
 
-static gboolean lock_store(const Disk *disk, const char *path, const StoreConfig *config,
-                           DiskFile **lock, GError **error)
+/* Leaves `lock` NULL if there is no lock file and a reader cannot make one. */
+static gboolean open_lock(const Disk *disk, const char *directory, gboolean read_only,
+                          DiskFile **lock, GError **error)
 {
-    g_autofree char *lock_path = g_build_filename(path, LAYOUT_LOCK, NULL);
+    g_autofree char *path = g_build_filename(directory, LAYOUT_LOCK, NULL);
     g_autoptr(GError) failure = NULL;
-    *lock = disk_open(disk, lock_path, DISK_CREATE, &failure);
-    if (config->options->read_only && (error_is(failure, EROFS) || error_is(failure, EACCES))) {
+    *lock = disk_open(disk, path, DISK_CREATE, &failure);
+    if (read_only && (error_is(failure, EROFS) || error_is(failure, EACCES))) {
         g_clear_error(&failure);
-        *lock = disk_open(disk, lock_path, DISK_READ, &failure);
+        *lock = disk_open(disk, path, DISK_READ, &failure);
         if (error_is(failure, ENOENT))
             return TRUE;
     }
-    return *lock ? wait_for_lock(*lock, path, config->lock_wait_ms, error)
-                 : fail_with(error, failure);
+    return *lock || fail_with(error, failure);
+}
+
+/* A lock that had to be waited for is taken again by name: its holder may have been a destroy, and
+ * a lock on a file that is removed keeps nobody out. */
+static gboolean lock_store(const Disk *disk, const char *path, const StoreConfig *config,
+                           DiskFile **lock, GError **error)
+{
+    gint64 deadline_us = g_get_monotonic_time() + config->lock_wait_ms * 1000;
+    for (;;) {
+        gboolean waited = FALSE;
+        if (!open_lock(disk, path, config->options->read_only, lock, error) ||
+            (*lock && !wait_for_lock(*lock, path, deadline_us, &waited, error)))
+            return FALSE;
+        if (!waited)
+            return TRUE;
+        g_clear_pointer(lock, disk_close);
+    }
 }
 
 /* A store is there once it has a manifest. The rest is durable before that. */
@@ -184,11 +204,13 @@ char *directory_index_path(const char *path, const Options *options)
 
 DiskFile *directory_lock_index(const Disk *disk, const char *index_path, GError **error)
 {
-    if (!disk_make_directory(disk, index_path, error))
+    g_autoptr(DiskFile) lock = NULL;
+    gboolean waited;
+    if (!disk_make_directory(disk, index_path, error) ||
+        !open_lock(disk, index_path, FALSE, &lock, error) ||
+        !wait_for_lock(lock, index_path, 0, &waited, error))
         return NULL;
-    g_autofree char *lock_path = g_build_filename(index_path, LAYOUT_LOCK, NULL);
-    g_autoptr(DiskFile) lock = disk_open(disk, lock_path, DISK_CREATE, error);
-    return lock && wait_for_lock(lock, index_path, 0, error) ? g_steal_pointer(&lock) : NULL;
+    return g_steal_pointer(&lock);
 }
 
 typedef gboolean (*NameTest)(const char *name, const void *data);
@@ -215,8 +237,13 @@ gboolean directory_remove_leftovers(const Disk *disk, const char *path, const Ma
                                     GError **error)
 {
     g_autofree char *data_path = g_build_filename(path, LAYOUT_DATA, NULL);
-    return disk_make_directory(disk, data_path, error) &&
-           remove_matching(disk, data_path, is_unlisted_log, manifest, error);
+    g_autoptr(GPtrArray) names = disk_list(disk, path, error);
+    if (!names)
+        return FALSE;
+    if (!has_name(names, LAYOUT_DATA))
+        return disk_make_directory(disk, data_path, error) &&
+               disk_sync_directory(disk, path, error);
+    return remove_matching(disk, data_path, is_unlisted_log, manifest, error);
 }
 
 gboolean directory_keep_original(const Disk *disk, const char *path, guint32 number, GError **error)
@@ -258,13 +285,14 @@ gboolean directory_keep_manifest(const Disk *disk, const char *path, const char 
 static gboolean is_kept_original(const char *name, const void *unused)
 {
     return is_unlisted_log(name, NULL) ||
-           g_regex_match_simple("^manifest\\.[01]\\.[0-9a-f]{8}$", name, 0, 0);
+           g_regex_match_simple("^manifest\\.[01]\\.[0-9a-f]{8}$", name, NAME_PATTERN_FLAGS, 0);
 }
 
 static gboolean is_index_file(const char *name, const void *unused)
 {
     return g_str_equal(name, CHECKPOINT_NAME) || g_str_equal(name, LAYOUT_LOCK) ||
-           g_regex_match_simple("^(segment\\.[0-9]+|scratch\\.[[:alnum:]]{6})$", name, 0, 0);
+           g_regex_match_simple("^(segment\\.[0-9]+|scratch\\.[[:alnum:]]{6})$", name,
+                                NAME_PATTERN_FLAGS, 0);
 }
 
 /* A file that cannot be read is left to whoever needs it. */

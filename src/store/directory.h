@@ -25,7 +25,7 @@ char *directory_index_path(const char *path, const Options *options);
 /* Makes the index's directory if need be, and locks it against another store that was given it. */
 DiskFile *directory_lock_index(const Disk *disk, const char *index_path, GError **error);
 
-/* Removes the log files that `manifest` does not list. */
+/* Removes the log files that `manifest` does not list, or makes data/ if it is missing. */
 gboolean directory_remove_leftovers(const Disk *disk, const char *path, const Manifest *manifest,
                                     GError **error);
 

@@ -103,8 +103,11 @@ static gboolean copy_file(Round *round, const ManifestFile *source, GError **err
                     "%s is damaged at offset %u and cannot be compacted: run sifs check --repair",
                     path, scan.gap);
     }
-    return !round->met_damage ||
-           directory_keep_original(&store->log_env.disk, store->path, source->number, error);
+    if (!round->met_damage ||
+        directory_keep_original(&store->log_env.disk, store->path, source->number, error))
+        return TRUE;
+    round->merge->refused_file = source->number;
+    return FALSE;
 }
 
 static gboolean copy_and_commit(Round *round, GError **error)

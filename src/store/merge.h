@@ -24,7 +24,7 @@ typedef struct {
     /* Results */
     guint64 copied_bytes;
     guint32 unreadable_file; /* the source behind an ERROR_DAMAGED */
-    guint32 refused_file;    /* the source that was being copied at an EIO */
+    guint32 refused_file;    /* the source that met an EIO, or could not be kept in damaged/ */
 } Merge;
 
 /* The caller has the Compactor's turn and is inside the gate. */

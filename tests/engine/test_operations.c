@@ -101,6 +101,56 @@ Test(operations, an_open_store_is_neither_opened_again_nor_destroyed)
     rig_expect(rig, "key", "value");
 }
 
+typedef struct {
+    Env env;
+    DiskFile *lock;
+    guint attempts;
+} Holder;
+
+static void remove_lock_once_awaited(void *data, SimCall call, const char *path)
+{
+    Holder *holder = data;
+    if (call == SIM_ASK && g_str_equal(path, RIG_STORE "/" LAYOUT_LOCK) &&
+        ++holder->attempts == 2) {
+        MUST(disk_remove(&holder->env.disk, path, &error));
+        disk_close(holder->lock);
+    }
+}
+
+Test(operations, a_lock_file_that_was_removed_during_the_wait_is_not_trusted)
+{
+    g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_MANUAL);
+    rig_close(rig);
+    Holder holder = {.env = sim_disk_env(rig->disk)};
+    MUST(holder.lock = disk_open(&holder.env.disk, RIG_STORE "/" LAYOUT_LOCK, DISK_WRITE, &error));
+    MUST(disk_lock(holder.lock, DISK_LOCK_TRY, &error));
+    sim_disk_observe(rig->disk, remove_lock_once_awaited, &holder);
+
+    StoreConfig config = rig_config(rig);
+    config.lock_wait_ms = (gint64)RIG_TIME_LIMIT_S * 1000;
+    MUST(rig->store = store_open(RIG_STORE, &config, &error));
+    sim_disk_observe(rig->disk, NULL, NULL);
+    config.lock_wait_ms = 0;
+    MUST_FAIL(store_destroy(RIG_STORE, &config, &error), EBUSY);
+}
+
+/* Some ways of copying a store leave out its empty directories. */
+Test(operations, a_data_directory_that_is_made_again_outlives_a_power_cut)
+{
+    g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_MANUAL);
+    rig_close(rig);
+    Env env = sim_disk_env(rig->disk);
+    MUST(disk_remove(&env.disk, RIG_STORE "/" LAYOUT_DATA, &error));
+    MUST(disk_sync_directory(&env.disk, RIG_STORE, &error));
+    rig_open(rig);
+    rig_put(rig, "key", "value");
+    MUST(store_sync(rig->store, &error));
+    for (guint32 seed = 0; seed < 16; seed++) {
+        g_autoptr(Rig) after = rig_after_crash(rig, SIM_POWER_CUT, seed);
+        rig_expect(after, "key", "value");
+    }
+}
+
 Test(operations, destroy_removes_only_what_belongs_to_the_store)
 {
     g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_MANUAL);
@@ -411,6 +461,24 @@ Test(operations, compaction_merges_files_and_leaves_nothing_dead)
     cr_assert_eq(stats.dead_bytes, 0);
     cr_assert_leq(stats.log_files, 8);
     rig_expect_filled(rig, "kept", 20, 1, 'k');
+}
+
+Test(operations, compaction_goes_on_where_a_damaged_file_cannot_be_linked)
+{
+    g_autoptr(Rig) rig = rig_new("compress=none", RIG_MANUAL);
+    rig_put(rig, "damaged", "value");
+    LogPosition damaged = rig_position(rig, "damaged");
+    rig_fill(rig, "a", 10, 100, 'x');
+    rig_reopen(rig);
+    rig_fill(rig, "a", 10, 100, 'y');
+    rig_fill(rig, "a", 1, 100, 'y');
+    guint32 sound_file = rig_position(rig, "a00001").file;
+    rig_overwrite_log(rig, damaged.file, damaged.offset + damaged.length - 1, text("!"));
+
+    sim_disk_set_fault(rig->disk, (SimFault){.code = EPERM, .lasting = TRUE, .only = SIM_NAME});
+    MUST_FAIL(store_compact(rig->store, &error), EPERM);
+    cr_assert_eq(rig_position(rig, "damaged").file, damaged.file);
+    cr_assert_neq(rig_position(rig, "a00001").file, sound_file);
 }
 
 Test(operations, pinned_files_stay_until_the_pin_is_freed)
