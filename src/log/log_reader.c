@@ -14,6 +14,7 @@ typedef struct {
     guint32 length;
     guint32 start; /* of `bytes` in the file */
     GByteArray *bytes;
+    gboolean met_refusal; /* reading ahead has failed, and is not tried again */
 } Window;
 
 struct LogReader {
@@ -44,6 +45,27 @@ static void window_close(Window *window)
     g_clear_pointer(&window->bytes, g_byte_array_unref);
 }
 
+static gboolean window_extend(Window *window, guint32 length, GError **error)
+{
+    guint32 kept = window->bytes->len;
+    gssize count = disk_read_some(window->file, append_room(window->bytes, length - kept),
+                                  length - kept, window->start + kept, error);
+    g_byte_array_set_size(window->bytes, kept + (guint)MAX(count, 0));
+    return count >= 0;
+}
+
+/* A bad sector further on must not cost the bytes that are needed now. */
+static gboolean window_fill(Window *window, guint32 needed, GError **error)
+{
+    guint32 ahead = MIN(READ_AHEAD_BYTES, window->length - window->start);
+    if (needed < ahead && !window->met_refusal) {
+        if (window_extend(window, ahead, NULL))
+            return TRUE;
+        window->met_refusal = TRUE;
+    }
+    return window_extend(window, needed, error);
+}
+
 /* Sets `view` to `wanted` bytes or more from `offset`; to fewer only at the end of the file. */
 static gboolean window_view(Window *window, guint32 offset, guint32 wanted, Slice *view,
                             GError **error)
@@ -59,11 +81,7 @@ static gboolean window_view(Window *window, guint32 offset, guint32 wanted, Slic
         if (bytes->len > kept)
             g_byte_array_remove_range(bytes, 0, bytes->len - kept);
         window->start = offset;
-        guint32 more = MIN(MAX(wanted, READ_AHEAD_BYTES), left) - kept;
-        gssize count =
-            disk_read_some(window->file, append_room(bytes, more), more, offset + kept, error);
-        g_byte_array_set_size(bytes, kept + (guint)MAX(count, 0));
-        if (count < 0)
+        if (!window_fill(window, MIN(wanted, left), error))
             return FALSE;
     }
     *view = slice_after(slice_of_array(bytes), offset - window->start);
@@ -111,10 +129,11 @@ static gboolean read_head(LogReader *reader, guint32 offset, guint32 wanted, Rec
     return TRUE;
 }
 
-gboolean log_reader_record(LogReader *reader, guint32 offset, Record *record, RecordState *state,
-                           GError **error)
+/* The head must lie within `wanted` bytes. */
+static gboolean read_record(LogReader *reader, guint32 offset, guint32 wanted, Record *record,
+                            RecordState *state, GError **error)
 {
-    if (!read_head(reader, offset, RECORD_MAX_HEAD, record, state, error))
+    if (!read_head(reader, offset, wanted, record, state, error))
         return FALSE;
     if (*state == RECORD_VALUE_DAMAGED &&
         !read_head(reader, offset, record->info.position.length, record, state, error))
@@ -122,6 +141,12 @@ gboolean log_reader_record(LogReader *reader, guint32 offset, Record *record, Re
     if (*state == RECORD_INTACT && !record_value_is_intact(record))
         *state = RECORD_VALUE_DAMAGED;
     return TRUE;
+}
+
+gboolean log_reader_record(LogReader *reader, guint32 offset, Record *record, RecordState *state,
+                           GError **error)
+{
+    return read_record(reader, offset, RECORD_MAX_HEAD, record, state, error);
 }
 
 static gboolean is_as_listed(const Record *record, const Record *listed)
@@ -138,8 +163,9 @@ static gboolean is_as_listed(const Record *record, const Record *listed)
 gboolean log_reader_salvage(LogReader *reader, const Record *listed, Record *record,
                             gboolean *intact, GError **error)
 {
+    LogPosition position = listed->info.position;
     RecordState state;
-    if (!log_reader_record(reader, listed->info.position.offset, record, &state, error))
+    if (!read_record(reader, position.offset, position.length, record, &state, error))
         return FALSE;
     gboolean has_head = state != RECORD_HEAD_DAMAGED && is_as_listed(record, listed);
     if (!has_head)
@@ -217,6 +243,8 @@ gboolean log_reader_scan(LogReader *reader, LogKeyVisitor visit, void *data, Log
         }
         if (!scan_block(&state, block, end, error))
             return FALSE;
+        if (block->entries.failed && !scan->summary_damage)
+            scan->summary_damage = offset;
         offset += block->length;
         scan->summary_end = offset;
     }

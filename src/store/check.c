@@ -73,14 +73,28 @@ static void end_run(FileCheck *file)
     file->run_records = 0;
 }
 
+/* Takes damage or a bad sector for a finding. Any other failure is one of the check. */
+static gboolean note_failure(FileCheck *file, const GError *failure, GError **error)
+{
+    if (error_is(failure, EIO))
+        file->check->store->met_refusal = TRUE;
+    else if (!error_is(failure, ERROR_DAMAGED))
+        return fail_with(error, failure);
+    end_run(file);
+    findings_add(file->check->findings, FINDING_DAMAGE, "%s", failure->message);
+    file->state = LOG_FILE_DAMAGED;
+    return TRUE;
+}
+
 static gboolean check_record(void *data, const Record *listed, GError **error)
 {
     FileCheck *file = data;
     LogPosition position = listed->info.position;
     Record record;
     gboolean intact;
-    if (!log_reader_salvage(file->reader, listed, &record, &intact, error))
-        return FALSE;
+    g_autoptr(GError) failure = NULL;
+    if (!log_reader_salvage(file->reader, listed, &record, &intact, &failure))
+        return note_failure(file, failure, error);
     file->check->findings->records++;
     progress_update(file->check->findings->progress, file->bytes_before + position.offset,
                     file->total_bytes);
@@ -101,12 +115,9 @@ static gboolean check_headers(FileCheck *file, const ManifestFile *listed, GErro
     Store *store = file->check->store;
     for (LogPart part = LOG_PART_RECORDS; part <= LOG_PART_SUMMARY; part++) {
         g_autoptr(GError) failure = NULL;
-        if (log_check_header(&store->env.disk, store->path, listed, part, &failure))
-            continue;
-        if (!error_is(failure, ERROR_DAMAGED))
-            return fail_with(error, failure);
-        findings_add(file->check->findings, FINDING_DAMAGE, "%s", failure->message);
-        file->state = LOG_FILE_DAMAGED;
+        if (!log_check_header(&store->env.disk, store->path, listed, part, &failure) &&
+            !note_failure(file, failure, error))
+            return FALSE;
     }
     return TRUE;
 }
@@ -216,7 +227,10 @@ StoreCheck *store_check(const char *path, const StoreConfig *config, Findings *f
         .bad_manifests = g_ptr_array_new_with_free_func(g_free),
         .states = g_hash_table_new(NULL, NULL),
     };
-    if (!check->store || !check_manifest_copy(check, LAYOUT_MANIFEST_0, error) ||
+    if (!check->store)
+        return NULL;
+    check->store->refusal_is_damage = TRUE;
+    if (!check_manifest_copy(check, LAYOUT_MANIFEST_0, error) ||
         !check_manifest_copy(check, LAYOUT_MANIFEST_1, error) || !check_log(check, error) ||
         !check_index(check, error))
         return NULL;

@@ -20,7 +20,7 @@ typedef struct {
     gboolean saved_index_is_sound;
 } StoreCheck;
 
-/* Damage goes to `findings` and is no failure. */
+/* Damage goes to `findings` and is no failure. So does a record that the disk refuses to read. */
 StoreCheck *store_check(const char *path, const StoreConfig *config, Findings *findings,
                         GError **error);
 

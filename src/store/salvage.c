@@ -199,6 +199,14 @@ static gboolean repair_files(const StoreCheck *check, const Disk *disk, GError *
 Store *store_salvage(StoreCheck *check, const StoreConfig *config, GError **error)
 {
     g_autofree char *path = g_strdup(check->store->path);
+    if (check->store->met_refusal) {
+        fail(error, EIO,
+             "the disk refuses to read parts of %s, which may yet be saved: copy it with a tool "
+             "that skips bad sectors, and repair the copy",
+             path);
+        return NULL;
+    }
+    check->store->refusal_is_damage = FALSE;
     /* On a full disk the reserve has room for a copy of any one log file. */
     Space *space = space_new(&config->env.disk, path, config->options, error);
     if (!space)

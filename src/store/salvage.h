@@ -16,7 +16,8 @@
 #include "store/check.h"
 
 /* Takes the steps above, closes the check, and returns the store opened for writing. It has no
- * threads. After a failure close it without store_salvage_finish. */
+ * threads. After a failure close it without store_salvage_finish. If the check met a bad sector, it
+ * fails with EIO and changes nothing. */
 Store *store_salvage(StoreCheck *check, const StoreConfig *config, GError **error);
 
 /* Makes the caller's changes durable, and drops the files that stayed listed. */

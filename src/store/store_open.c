@@ -69,7 +69,7 @@ static void store_free(Store *store)
     g_free(store);
 }
 
-/* Damage is reported and lived with: it touches only the records in that file. */
+/* Damage or a bad sector is reported and lived with: it touches only the records in that file. */
 static gboolean check_log_files(Store *store, const Manifest *manifest, GError **error)
 {
     for (guint i = 0; i < manifest->files->len; i++) {
@@ -78,7 +78,7 @@ static gboolean check_log_files(Store *store, const Manifest *manifest, GError *
             g_autoptr(GError) failure = NULL;
             if (log_check_header(&store->env.disk, store->path, file, part, &failure))
                 continue;
-            if (!error_is(failure, ERROR_DAMAGED))
+            if (!error_is(failure, ERROR_DAMAGED) && !error_is(failure, EIO))
                 return fail_with(error, failure);
             env_report(&store->env, G_LOG_LEVEL_WARNING, "%s", failure->message);
         }
@@ -216,8 +216,8 @@ static gboolean start(Store *store, const StoreConfig *config, GError **error)
 
 Store *store_open(const char *path, const StoreConfig *config, GError **error)
 {
-    /* GLib would keep the threads of a freed pool for the next. After a fork they are gone, and a
-     * pool that was promised them would never run or end. */
+    /* GLib would keep the threads of a freed pool for the next, even if both are exclusive. After a
+     * fork they are gone, and a pool that was promised them would never run or end. */
     g_thread_pool_set_max_unused_threads(0);
     Store *store = store_new(path, config);
     if (start(store, config, error))

@@ -39,6 +39,10 @@ struct Store {
     guint64 index_generation;
     char *saved_index_fault; /* why the open could not use the saved index, or NULL */
 
+    /* Set by a check, so that it can go on: a record that the disk refuses reads as damaged. */
+    gboolean refusal_is_damage;
+    atomic_bool met_refusal;
+
     _Atomic gint64 next_expiry_ms;
     _Atomic guint64 appended_records;
     _Atomic guint64 appended_bytes;

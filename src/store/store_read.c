@@ -51,10 +51,14 @@ static gssize read_start(Store *store, StoreEntry *entry, gsize length, Record *
                                   record)
                    ? count
                    : 0;
-    if (error_is(failure, ERROR_DAMAGED))
+    if (error_is(failure, ERROR_DAMAGED)) {
         fail_damaged(store, position, "is gone with its file", error);
-    else
+    } else if (error_is(failure, EIO) && store->refusal_is_damage) {
+        store->met_refusal = TRUE;
+        fail_damaged(store, position, "cannot be read", error);
+    } else {
         fail_with(error, failure);
+    }
     return -1;
 }
 

@@ -2,6 +2,7 @@
 #include "base/checksum.h"
 #include "base/file_header.h"
 #include "damage_model.h"
+#include "log/summary.h"
 
 static void require_kept(World *world, const char *path, const GByteArray *damaged)
 {
@@ -252,6 +253,25 @@ Test(damage, summary)
         cr_assert(world_check(world));
         cr_assert_eq(world_survive(world), 0);
     }
+}
+
+Test(damage, unknown_flag_in_a_summary)
+{
+    g_autoptr(World) world = world_new(STOP_CLEANLY);
+    g_autofree char *path = layout_log_path(STORE, 1, LOG_PART_SUMMARY);
+    g_autoptr(GByteArray) bytes = world_read(world, path);
+    guint64 salt;
+    cr_assert(file_header_decode(slice_of_array(bytes), SUMMARY_KIND, path, &salt, NULL));
+    guint8 *block = bytes->data + FILE_HEADER_LENGTH;
+    block[SUMMARY_BLOCK_HEADER_LENGTH] |= 0x80;
+    Slice checked =
+        slice_of(block + 4, SUMMARY_BLOCK_HEADER_LENGTH - 4 + decode_fixed(block + 4, 4));
+    encode_fixed(block, checksum32(checked, salt + FILE_HEADER_LENGTH), 4);
+    world_write(world, path, slice_of_array(bytes));
+
+    cr_assert(world_check(world));
+    REQUIRE_SAID(world, "damaged: %s: the block at offset 24 ", path);
+    cr_assert_eq(world_survive(world), 0);
 }
 
 Test(damage, gap_that_the_index_can_fill)
