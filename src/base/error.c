@@ -43,6 +43,7 @@ int error_to_errno(const GError *error)
     case ERROR_DAMAGED:
     case ERROR_INDEX_DAMAGED:
     case ERROR_TOO_NEW:
+    case ENOSYS: /* to the kernel, a flush or an fsync that gives this has succeeded */
         return EIO;
     default:
         return error->code;

@@ -27,5 +27,5 @@ gboolean fail_with(GError **error, const GError *cause);
 /* Whether `error`, which may be NULL, has `code`. */
 gboolean error_is(const GError *error, int code);
 
-/* The errno that a program should see: the three codes above become EIO. */
+/* The errno that a program should see: the three codes above, and ENOSYS, become EIO. */
 int error_to_errno(const GError *error);
