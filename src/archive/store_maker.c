@@ -53,8 +53,9 @@ static gboolean make_or_find_empty(StoreMaker *maker, GError **error)
                     "'sifs destroy' removes it",
                     maker->path);
     gboolean is_new_filesystem = names->len == 1 && g_str_equal(names->pdata[0], "lost+found");
-    return names->len == 0 || is_new_filesystem ||
-           fail(error, ENOTEMPTY, "%s is not empty", maker->path);
+    if (names->len && !is_new_filesystem)
+        return fail(error, ENOTEMPTY, "%s is not empty", maker->path);
+    return disk_make_directory(maker->disk, maker->path, error);
 }
 
 /* M1. Of two makers that found the directory empty, only one can create the marker. */

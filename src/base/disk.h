@@ -101,7 +101,8 @@ gboolean disk_allocate(DiskFile *file, guint64 length, GError **error);
 gboolean disk_lock(DiskFile *file, DiskLock lock, GError **error);
 void disk_advise(DiskFile *file, DiskAdvice advice, guint64 offset, guint64 length);
 
-/* Makes a directory with mode 0700, unless the name exists. */
+/* Makes a directory with mode 0700, unless the name exists. An empty one that is there is closed to
+ * other users, as far as that is allowed. */
 gboolean disk_make_directory(const Disk *disk, const char *path, GError **error);
 gboolean disk_sync_directory(const Disk *disk, const char *path, GError **error);
 

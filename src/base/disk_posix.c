@@ -119,18 +119,6 @@ static void posix_advise(void *backend, int handle, DiskAdvice advice, guint64 o
         sync_file_range(handle, (off_t)offset, (off_t)length, SYNC_FILE_RANGE_WRITE);
 }
 
-static int posix_make_directory(void *backend, const char *path)
-{
-    if (mkdir(path, 0700) < 0)
-        return -errno;
-    int handle = open(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
-    if (handle >= 0) {
-        adopt_owner_of_parent(path, handle);
-        close(handle);
-    }
-    return 0;
-}
-
 static int posix_sync_directory(void *backend, const char *path)
 {
     int handle = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
@@ -156,6 +144,28 @@ static int posix_list(void *backend, const char *path, GPtrArray *names)
     }
     int status = -errno;
     closedir(directory);
+    return status;
+}
+
+static gboolean is_unused(const char *directory)
+{
+    g_autoptr(GPtrArray) names = g_ptr_array_new_with_free_func(g_free);
+    return posix_list(NULL, directory, names) == 0 &&
+           (names->len == 0 || (names->len == 1 && g_str_equal(names->pdata[0], "lost+found")));
+}
+
+static int posix_make_directory(void *backend, const char *path)
+{
+    int status = status_of(mkdir(path, 0700));
+    int handle = open(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+    if (handle < 0)
+        return status;
+    struct stat found;
+    if (status == 0)
+        adopt_owner_of_parent(path, handle);
+    else if (fstat(handle, &found) == 0 && found.st_mode & (S_IRWXG | S_IRWXO) && is_unused(path))
+        fchmod(handle, found.st_mode & (S_ISGID | S_IRWXU));
+    close(handle);
     return status;
 }
 

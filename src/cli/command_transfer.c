@@ -133,11 +133,12 @@ static gboolean export_to(const Call *call, int fd, GError **error)
 /* `path` may be `draft` itself. */
 static gboolean put_in_place(int fd, const char *draft, const char *path, GError **error)
 {
-    if (fsync(fd) != 0 || rename(draft, path) != 0)
+    if (fsync(fd) != 0)
         return fail_errno(error, errno, "cannot write %s", path);
     Env env = env_default();
     g_autofree char *directory = g_path_get_dirname(path);
-    return disk_sync_directory(&env.disk, directory, error);
+    return disk_rename(&env.disk, draft, path, error) &&
+           disk_sync_directory(&env.disk, directory, error);
 }
 
 /* An earlier export of the same name stays until this one is whole: it may have the only copy of an

@@ -89,7 +89,9 @@ static void undo_creation(const Daemon *daemon, const struct stat *directory)
     const char *path = daemon->config->store_path;
     if (!store_destroy(path, &daemon->store_config, NULL) || !S_ISDIR(directory->st_mode))
         return;
-    int fd = mkdir(path, S_IRWXU) == 0 ? open(path, O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC) : -1;
+    /* It is still there if it is the root of a filesystem. */
+    mkdir(path, S_IRWXU);
+    int fd = open(path, O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
     if (fd < 0)
         return;
     if (fchown(fd, directory->st_uid, directory->st_gid) == 0)

@@ -235,6 +235,16 @@ class Unmounted(EitherWay, CommandTest):
                 said = [self.sifs(command, place, operand).stderr for _ in range(2)]
                 self.assertEqual(said, [f"sifs: made a new store at {place}\n", ""])
 
+    def test_an_empty_directory_that_becomes_a_store_is_closed_to_others(self):
+        store, copy, source = (self.directory(name) for name in ("new", "copy", "source"))
+        (copy / "lost+found").mkdir()
+        self.sifs("import", store, source)
+        self.sifs("snapshot", store, copy)
+        self.assertEqual([path.stat().st_mode & 0o777 for path in (store, copy)], [0o700] * 2)
+        store.chmod(0o750)
+        self.sifs("put", store, "a")
+        self.assertEqual(store.stat().st_mode & 0o777, 0o750)
+
     def test_a_file_in_the_targets_place_is_told_the_order(self):
         file = self.scratch / "file"
         file.write_text("mine")
