@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import harness
@@ -23,13 +24,19 @@ class Damage(harness.MountTest):
         self.files = {}
         (self.top / "mail").mkdir()
         self.write("deleted", 500)
-        for _ in range(2):
-            for number in range(40):
-                self.write(f"mail/{number}", 2000)
-            self.write("large", 100_000)
+        self.write_round(range(40))
+        doomed, _ = self.place_of("large")
+        # The two that are left out keep the log files with the older records from being compacted.
+        self.write_round(sorted(set(range(40)) - {1, 39}))
         (self.top / "deleted").unlink()
         del self.files["deleted"]
+        harness.wait_until(lambda: not doomed.exists(), "the one dead log file to go")
         self.sync()
+
+    def write_round(self, numbers: Iterable[int]) -> None:
+        for number in numbers:
+            self.write(f"mail/{number}", 2000)
+        self.write("large", 100_000)
 
     def write(self, name: str, length: int) -> None:
         self.files[name] = self.random.randbytes(length)
