@@ -212,6 +212,18 @@ class Mount:
     def stats(self) -> dict[str, Any]:
         return json.loads(self.test.sifs("stats", self.path, "--json").stdout)
 
+    def wait_for_releases(self) -> None:
+        """close() returns before the daemon hears that a file is no longer open."""
+        wait_until(lambda: self.stats()["open_files"] == 0, "every file to be released")
+
+    def wait_for_records(self, operation: str, count: int = 1) -> None:
+        """A request is counted and recorded after its reply, so a later one may overtake it."""
+
+        def counted() -> int:
+            return self.stats()["operations"].get(operation, {}).get("count", 0)
+
+        wait_until(lambda: counted() >= count, f"{count} of {operation} to be recorded")
+
 
 class Test(unittest.TestCase):
     """A test that needs no FUSE. It has `scratch`, a directory, and `random`, seeded."""

@@ -29,7 +29,14 @@ class Activity(harness.MountTest):
                 return self.assertCountEqual(seen, expected)
 
     def test_a_delivery_shows_under_the_names_that_it_used(self):
-        self.shell("mkdir tmp new; printf hello > tmp/1; mv tmp/1 new/2; rm -r new", cwd=self.top)
+        for script, operations in (
+            ("mkdir tmp new; printf hello > tmp/1", ["create", "write"]),
+            ("mv tmp/1 new/2", ["rename"]),
+            ("rm -r new", []),
+        ):
+            self.shell(script, cwd=self.top)
+            for operation in operations:
+                self.mounted.wait_for_records(operation)
         self.expect(
             [("create", "tmp/1"), ("write", "tmp/1"), ("rename", "tmp/1"), ("unlink", "new/2")],
             "--operation=create,write,rename,unlink",

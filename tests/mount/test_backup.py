@@ -29,8 +29,8 @@ class CopyTest(harness.MountTest):
             (top / str(number % 5)).mkdir(exist_ok=True)
             (top / str(number % 5) / str(number)).write_bytes(self.random.randbytes(2000))
 
-    def filled_mount(self):
-        mount = self.mount("max_file_size=64K")
+    def filled_mount(self, *options):
+        mount = self.mount("max_file_size=64K", *options)
         self.fill(mount.path)
         (mount.path / "large").write_bytes(self.random.randbytes(700_000))
         (mount.path / "empty").touch(0o400)
@@ -59,7 +59,8 @@ class CopyTest(harness.MountTest):
 
 class Snapshot(CopyTest):
     def test_it_outlives_the_compaction_and_the_end_of_its_source(self):
-        source = self.filled_mount()
+        # So that the source keeps every log file until it is told to compact.
+        source = self.filled_mount("compaction_threshold=1")
         expected = describe(source.path)
         self.sifs("snapshot", source.path, "copy/", cwd=self.scratch)
         self.assertEqual(self.copy.stat().st_mode & 0o777, 0o700)
@@ -272,6 +273,7 @@ class Backup(CopyTest):
         source = self.mount("max_size=4M")
         with self.assertRaisesRegex(OSError, "No space"):
             self.fill(source.path, 5000)
+        source.wait_for_releases()
         self.sifs("backup", source.path, self.archive)
         source.crash()
         self.assert_holds(self.restored(), describe(source.path))

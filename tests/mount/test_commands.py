@@ -363,6 +363,7 @@ class Mounted(EitherWay, CommandTest):
     def test_stats_count_operations(self):
         for name in "abc":
             (self.target / name).mkdir()
+        self.mounted.wait_for_records("mkdir", 3)
         mkdir = self.stats()["operations"]["mkdir"]
         self.assertEqual((mkdir["count"], mkdir["errors"]), (3, 0))
         self.assertTrue(0 < mkdir["p50_latency_ns"] <= mkdir["max_latency_ns"], mkdir)

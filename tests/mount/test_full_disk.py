@@ -98,6 +98,7 @@ class Scenarios:
                         appended += opened.write(self.random.randbytes(100 * KIB))
             self.assertGreater(appended, SIZE * 0.4)
             empty()
+            mount.wait_for_releases()
 
     def test_overwriting_goes_on_for_ever_in_a_store_that_is_half_full(self):
         mount = self.start()
