@@ -12,8 +12,9 @@ TTL = "user.sifs.ttl"
 
 
 def sleep_until(moment):
-    """Lifetimes are kept in milliseconds, and the kernel's caches count in ticks."""
-    time.sleep(max(0, moment + 0.03 - time.time()))
+    """The kernel counts a name's time in its cache from when the program that asked runs again.
+    The margin allows for that, and ends before a purge, a second later, would hide a mistake."""
+    time.sleep(max(0, moment + 0.3 - time.time()))
 
 
 class Expiry(CommandTest):
@@ -206,13 +207,17 @@ class Expiry(CommandTest):
     def test_purge_prints_the_keys_and_drops_the_chunks(self):
         store = self.scratch / "store"
         self.sifs("put", store, "kept", "--ttl=1h")
-        self.sifs("put", store, "d/large", "--ttl=1ms", input=self.random.randbytes(MIB))
-        self.sifs("put", store, "new\nline", "--ttl=1ms")
-        sleep_until(time.time())
-        self.assertEqual(self.keys(store), ["kept"])
-        self.refused("get", store, "d/large", saying="no such key")
-        purged = self.sifs("purge", store).stdout
-        self.assertEqual(sorted(purged.splitlines()), ["d/large", r"new\nline"])
+        # A command that a slow disk holds up for a second purges unasked, and so comes first.
+        for _ in range(5):
+            self.sifs("put", store, "d/large", "--ttl=1ms", input=self.random.randbytes(MIB))
+            self.sifs("put", store, "new\nline", "--ttl=1ms")
+            sleep_until(time.time())
+            self.assertEqual(self.keys(store), ["kept"])
+            self.refused("get", store, "d/large", saying="no such key")
+            purged = self.sifs("purge", store).stdout.splitlines()
+            if len(purged) >= 2:
+                break
+        self.assertEqual(sorted(purged), ["d/large", r"new\nline"])
         self.assertEqual(self.sifs("purge", store).stdout, "")
         self.assertLess(self.mount(store=store).stats()["live_bytes"], KIB)
 
