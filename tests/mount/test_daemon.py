@@ -1,5 +1,6 @@
 """sifs mount and unmount: the daemon's life, its control socket, and the usual mistakes."""
 
+import contextlib
 import fcntl
 import os
 import resource
@@ -364,8 +365,12 @@ class ControlSocket(DaemonTest):
     def test_an_idle_socket_wakes_nobody(self):
         mount = self.mount()
         self.keys(mount.path)
-        tasks = Path(f"/proc/{mount.pid}/task").iterdir()
-        (task,) = [task for task in tasks if (task / "comm").read_text() == "sifs-control\n"]
+        tasks = {}
+        for task in Path(f"/proc/{mount.pid}/task").iterdir():
+            # The thread that served the command may be ending.
+            with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+                tasks[(task / "comm").read_text()] = task
+        task = tasks["sifs-control\n"]
 
         def stays_asleep():
             before = (task / "schedstat").read_text()

@@ -143,7 +143,10 @@ class NeverTorn(harness.MountTest):
 
     def wait_for_the_log(self, text):
         def is_logged():
-            return any(text in log.read_bytes() for log in self.sifs_mount.store.glob("data/*.log"))
+            logs = self.sifs_mount.store.glob("data/*.log")
+            with contextlib.suppress(FileNotFoundError):  # compacted meanwhile
+                return any(text in log.read_bytes() for log in logs)
+            return False
 
         harness.wait_until(is_logged, "the write to be logged", 10)
 
