@@ -11,7 +11,8 @@
 enum {
     HASH_LENGTH = 8,
     MAX_BLOCKS = 64,
-    LOOK_UPS = 40
+    LOOK_UPS = 40,
+    SALVAGE_ONE_IN = 8, /* it searches the whole file, which is slow */
 };
 
 typedef enum {
@@ -70,13 +71,13 @@ static GByteArray *seal_blocks(Slice input)
     return file;
 }
 
-static void use_journal(Slice bytes)
+static void use_journal(Slice bytes, JournalMode mode)
 {
     g_autoptr(SimDisk) sim = sim_disk_new(0);
     Env env = sim_disk_env(sim);
     g_autoptr(DiskFile) file = disk_open(&env.disk, PATH, DISK_CREATE, NULL);
     g_assert_true(disk_write(file, bytes, 0, NULL));
-    g_autoptr(Journal) journal = journal_open(&env.disk, PATH, JOURNAL_WRITE, NULL);
+    g_autoptr(Journal) journal = journal_open(&env.disk, PATH, mode, NULL);
     if (!journal)
         return;
 
@@ -91,7 +92,8 @@ static void use_journal(Slice bytes)
 
     /* Whatever it opens, it can add to. */
     Slice added = slice_of_string("added");
-    if (!journal_add(journal, added, NULL, NULL) || !journal_commit(journal, NULL))
+    if (mode != JOURNAL_WRITE || !journal_add(journal, added, NULL, NULL) ||
+        !journal_commit(journal, NULL))
         return;
     g_autoptr(Journal) again = journal_open(&env.disk, PATH, JOURNAL_READ, NULL);
     g_assert_true(again && journal_read(again, count, record, NULL));
@@ -100,8 +102,10 @@ static void use_journal(Slice bytes)
 
 int LLVMFuzzerTestOneInput(const guint8 *data, gsize size)
 {
-    use_journal(slice_of(data, size));
+    use_journal(slice_of(data, size), JOURNAL_WRITE);
     g_autoptr(GByteArray) sealed = seal_blocks(slice_of(data, size));
-    use_journal(slice_of_array(sealed));
+    use_journal(slice_of_array(sealed), JOURNAL_WRITE);
+    if (size % SALVAGE_ONE_IN == 0)
+        use_journal(slice_of_array(sealed), JOURNAL_SALVAGE);
     return 0;
 }
