@@ -7,8 +7,8 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import harness
+from harness import ROOT
 
-ROOT = Path(__file__).resolve().parents[2]
 sys.path.insert(0, str(ROOT / "tools"))
 
 from benchmark import chart, report, results

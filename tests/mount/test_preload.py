@@ -25,7 +25,7 @@ class Preload(harness.MountTest):
 
     def counts_once_closed(self):
         """The bytes that were sent with opens, and the number of read requests."""
-        harness.wait_until(lambda: self.sifs_mount.stats()["open_files"] == 0, "the releases")
+        self.sifs_mount.wait_for_releases()
         operations = self.sifs_mount.stats()["operations"]
         return operations["open"]["bytes"], operations["read"]["count"]
 
