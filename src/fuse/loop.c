@@ -103,11 +103,14 @@ static gssize await_request(Loop *loop, void *buffer)
         gssize length = try_receive(loop, buffer);
         if (length)
             return length;
-        if (g_get_monotonic_time() >= spin_until_us) {
-            loop->lull(loop->lull_data, TRUE);
-            struct pollfd watched[] = {{loop->device, POLLIN, 0}, {loop->finish_bell, POLLIN, 0}};
-            poll(watched, G_N_ELEMENTS(watched), -1);
+        if (g_get_monotonic_time() < spin_until_us) {
+            /* The program that will ask next may be waiting for this very processor. */
+            g_thread_yield();
+            continue;
         }
+        loop->lull(loop->lull_data, TRUE);
+        struct pollfd watched[] = {{loop->device, POLLIN, 0}, {loop->finish_bell, POLLIN, 0}};
+        poll(watched, G_N_ELEMENTS(watched), -1);
     }
     return -1;
 }
