@@ -23,9 +23,13 @@ def make_ext4(file: Path, size_bytes: int) -> None:
     run("mkfs.ext4", "-q", "-F", "-b", 4096, "-O", "has_journal", "-E", eager, file)
 
 
-def files_below(directory: Path) -> Iterator[Path]:
-    for parent, _, names in os.walk(directory):
-        yield from (Path(parent, name) for name in names)
+def warm(directory: Path) -> None:
+    """Reads the files of a directory into the page cache."""
+    buffer = bytearray(1 << 20)
+    for file in directory.iterdir():
+        with file.open("rb", buffering=0) as opened:
+            while opened.readinto(buffer):
+                pass
 
 
 def disk_bytes(directory: Path) -> int:
@@ -63,26 +67,14 @@ class Image:
         run("sync", "--file-system", self.path)
         os.fsync(self._backing)
 
-    def _drop_blocks(self) -> None:
-        for fd in (self._held, self._backing):
-            os.fsync(fd)
-            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
-
     def drop_caches(self) -> None:
         """Drops the pages, inodes and names of the image, and the pages of its device and its file.
         Nothing may be mounted on it. Programs stay cached, and no other filesystem is touched."""
         run("umount", self.path)
-        self._drop_blocks()
+        for fd in (self._held, self._backing):
+            os.fsync(fd)
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
         run("mount", self._device, self.path)
-
-    def warm(self, directory: Path) -> None:
-        """Reads files into the page cache, and keeps no second copy in that of the image's file."""
-        buffer = bytearray(1 << 20)
-        for file in files_below(directory):
-            with file.open("rb", buffering=0) as opened:
-                while opened.readinto(buffer):
-                    pass
-            self._drop_blocks()
 
     def written_bytes(self) -> int:
         fields = Path("/sys/block", self._device.name, "stat").read_text().split()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .. import mounts
 from ..bench import Bench
-from ..image import disk_bytes
+from ..image import disk_bytes, warm
 from ..model import Measure, Row, Target
 from ..process import Word, figures, finish, run, seconds_to_run, started
 
@@ -97,13 +97,14 @@ def backup(bench: Bench) -> None:
 
 def scale(bench: Bench) -> None:
     sets = {"sifs": file_set(bench, 10), "1 million": file_set(bench, 1)}
-    bench.image.drop_caches()
-    for files in sets.values():
-        bench.image.warm(files.store)
     for number, name in enumerate(bench.turns(*sets)):
         files = sets[name]
         share = [*files.flags, "-c", bench.scaled(20_000), "-r", number]
-        bench.image.sync()
+        bench.image.drop_caches()
+        with mounts.sifs(bench, files.store) as mount:
+            bench.record(name, cold=bench.measure("fileset", mount.path, "read", *share)["rate"])
+        # Those records are now in the page cache. The whole of the larger log need not stay there.
+        warm(files.store / "index")
         with mounts.sifs(bench, files.store) as mount:
             for mode in ("read", "add"):
                 rate = bench.measure("fileset", mount.path, mode, *share)["rate"]
@@ -153,6 +154,7 @@ ROWS = [
         [
             Measure("add", "create", "files/s", {"1 million": Target("≥", 0.6)}),
             Measure("read", "random read", "files/s", {"1 million": Target("≥", 0.6)}),
+            Measure("cold", "random read, cold", "files/s", {"1 million": None}),
             Measure("rebuild", "rebuild, cold", "s", {"1 million": Target("≤", 12)}),
         ],
         shares_image=True,
