@@ -213,6 +213,16 @@ static void expect_old_or_new_after_cuts(void *data, SimCall call, const char *p
     }
 }
 
+/* One key gets a successor that is still unsynced when the Compactor finds the old record dead. */
+static void rewrite_as_the_merge_begins(void *data, SimCall call, const char *path)
+{
+    Rig *rig = data;
+    if (call != SIM_READ || !strstr(path, "/" LAYOUT_DATA "/"))
+        return;
+    sim_disk_observe(rig->disk, expect_old_or_new_after_cuts, rig);
+    rig_fill(rig, "kept", 1, 100, 'a');
+}
+
 Test(lessons, a_source_is_deleted_only_after_its_copies_and_its_successors_are_synced)
 {
     g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_MANUAL);
@@ -221,7 +231,7 @@ Test(lessons, a_source_is_deleted_only_after_its_copies_and_its_successors_are_s
     guint32 source = rig_position(rig, "kept00000").file;
     rig_reopen(rig);
     rig_fill(rig, "churn", 20, 100, 'b');
-    sim_disk_observe(rig->disk, expect_old_or_new_after_cuts, rig);
+    sim_disk_observe(rig->disk, rewrite_as_the_merge_begins, rig);
     MUST(store_maintain(rig->store, &error));
     sim_disk_observe(rig->disk, NULL, NULL);
     cr_assert_not(log_exists(rig, source));

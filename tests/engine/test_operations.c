@@ -134,23 +134,6 @@ Test(operations, a_lock_file_that_was_removed_during_the_wait_is_not_trusted)
     MUST_FAIL(store_destroy(RIG_STORE, &config, &error), EBUSY);
 }
 
-/* Some ways of copying a store leave out its empty directories. */
-Test(operations, a_data_directory_that_is_made_again_outlives_a_power_cut)
-{
-    g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_MANUAL);
-    rig_close(rig);
-    Env env = sim_disk_env(rig->disk);
-    MUST(disk_remove(&env.disk, RIG_STORE "/" LAYOUT_DATA, &error));
-    MUST(disk_sync_directory(&env.disk, RIG_STORE, &error));
-    rig_open(rig);
-    rig_put(rig, "key", "value");
-    MUST(store_sync(rig->store, &error));
-    for (guint32 seed = 0; seed < 16; seed++) {
-        g_autoptr(Rig) after = rig_after_crash(rig, SIM_POWER_CUT, seed);
-        rig_expect(after, "key", "value");
-    }
-}
-
 Test(operations, destroy_removes_only_what_belongs_to_the_store)
 {
     g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_MANUAL);

@@ -85,6 +85,53 @@ Test(power_cuts, a_summary_that_recovery_made_anew_stays)
     }
 }
 
+static void expect_data_before_a_manifest(void *data, SimCall call, const char *path)
+{
+    for (guint32 seed = 0; (call & SIM_CHANGES) && seed < CUTS; seed++) {
+        g_autoptr(SimDisk) image = sim_disk_crash(data, SIM_POWER_CUT, seed);
+        Env env = sim_disk_env(image);
+        g_autoptr(GPtrArray) logs = disk_list(&env.disk, RIG_STORE "/" LAYOUT_DATA, NULL);
+        cr_assert(logs || !exists(image, RIG_STORE "/" LAYOUT_MANIFEST_0),
+                  "a manifest stands alone before %s %s", sim_call_name(call), path);
+    }
+}
+
+Test(power_cuts, a_new_store_has_its_data_directory_before_its_manifest)
+{
+    g_autoptr(Rig) rig = rig_prepare(RIG_TINY, RIG_MANUAL);
+    sim_disk_observe(rig->disk, expect_data_before_a_manifest, rig->disk);
+    rig_open(rig);
+    sim_disk_observe(rig->disk, NULL, NULL);
+    cr_assert(exists(rig->disk, RIG_STORE "/" LAYOUT_MANIFEST_0));
+}
+
+static void expect_durable_writes_after_a_kill(void *data, SimCall call, const char *path)
+{
+    if (!(call & SIM_CHANGES))
+        return;
+    g_autoptr(Rig) rig = rig_after_crash(data, SIM_KILL, 1);
+    rig_put(rig, "key", "value");
+    MUST(store_sync(rig->store, &error));
+    for (guint32 seed = 0; seed < CUTS; seed++) {
+        g_autoptr(Rig) after = rig_after_crash(rig, SIM_POWER_CUT, seed);
+        rig_expect(after, "key", "value");
+    }
+}
+
+/* Some ways of copying a store leave out its empty directories. */
+Test(power_cuts, a_data_directory_that_is_made_again_stays)
+{
+    g_autoptr(Rig) rig = rig_new(RIG_TINY, RIG_MANUAL);
+    rig_close(rig);
+    Env env = sim_disk_env(rig->disk);
+    MUST(disk_remove(&env.disk, RIG_STORE "/" LAYOUT_DATA, &error));
+    MUST(disk_sync_directory(&env.disk, RIG_STORE, &error));
+    sim_disk_observe(rig->disk, expect_durable_writes_after_a_kill, rig);
+    rig_open(rig);
+    sim_disk_observe(rig->disk, NULL, NULL);
+    expect_durable_writes_after_a_kill(rig, SIM_CHANGES, "the end");
+}
+
 /* Blocks of the index are used again, so one that missed the disk may hold a valid, older node. */
 Test(power_cuts, an_index_that_is_reused_is_whole)
 {

@@ -1,11 +1,12 @@
 """System calls that Python lacks, and processes and disks for tests to use."""
 
+import contextlib
 import ctypes
 import os
 import subprocess
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from harness import checked, libc
@@ -115,6 +116,15 @@ def mount_image(image: Path, point: Path, options: str = "defaults") -> Path:
     point.mkdir()
     subprocess.run(["mount", "-o", f"loop,{options}", image, point], check=True)
     return point
+
+
+@contextlib.contextmanager
+def loop_device(file: Path) -> Iterator[str]:
+    """Holds it open. It is detached at its last close, so a test that dies leaves none behind."""
+    device = subprocess.check_output(["losetup", "--find", "--show", file], text=True).strip()
+    with open(device, "rb"):
+        subprocess.run(["losetup", "--detach", device], check=True)
+        yield device
 
 
 def peak_memory(pid: int) -> int:

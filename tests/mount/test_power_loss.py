@@ -106,6 +106,16 @@ class PowerLoss(harness.MountTest):
         with tarfile.open(self.scratch / "disk after" / "export.tar") as archive:
             self.assertEqual(archive.extractfile("file").read(), self.data)
 
+    def test_an_export_to_a_device(self):
+        (self.start() / "file").write_bytes(self.data)
+        medium = self.scratch / "medium"
+        medium.write_bytes(bytes(MIB))
+        # The last close of a device would write it out as well.
+        with system.loop_device(medium) as device:
+            self.sifs("export", self.sifs_mount.path, device)
+            with tarfile.open(medium) as archive:
+                self.assertEqual(archive.extractfile("file").read(), self.data)
+
 
 if __name__ == "__main__":
     harness.main()
