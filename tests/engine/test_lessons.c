@@ -217,6 +217,7 @@ static void expect_old_or_new_after_cuts(void *data, SimCall call, const char *p
 static void rewrite_as_the_merge_begins(void *data, SimCall call, const char *path)
 {
     Rig *rig = data;
+    expect_old_or_new_after_cuts(rig, call, path);
     if (call != SIM_READ || !strstr(path, "/" LAYOUT_DATA "/"))
         return;
     sim_disk_observe(rig->disk, expect_old_or_new_after_cuts, rig);
